@@ -1,0 +1,1 @@
+"""The back ends: each turns a `Model` into numbers, formulas or files."""

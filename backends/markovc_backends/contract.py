@@ -1,0 +1,63 @@
+"""What the planner asks of a numeric back end, and what it gets back."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from markovc_compiler.diagnostics import Diagnostic
+from markovc_compiler.expressions.tree import Call, Expr
+
+TOLERANCE = 1e-9
+
+
+class Estimate(NamedTuple):
+    """A value and an estimate of its absolute error. An infinite value is `inf`, with error 0."""
+
+    value: float
+    error: float
+
+
+class Pmf(NamedTuple):
+    """The values that a function of the state takes, rising, and their probabilities.
+
+    `beyond` is the probability of the values above the last, where there is no last.
+    """
+
+    values: NDArray[np.float64]
+    probabilities: NDArray[np.float64]
+    beyond: float = 0.0
+
+
+class Declined(Exception):
+    """This back end does not apply. The message says why, as a clause in lower case."""
+
+
+class Solver(Protocol):
+    """One model in the hands of one back end. It keeps its work from one question to the next.
+
+    Either question raises `Declined` to pass the model to the next back end, and `SolveError`
+    where no back end could do better. The attributes are read after the last question.
+    """
+
+    @property
+    def method(self) -> str: ...
+
+    @property
+    def reason(self) -> str:
+        """Why the method suits the model."""
+
+    @property
+    def states(self) -> int | None:
+        """How many time-taking states the start reaches; None if infinite or not counted."""
+
+    @property
+    def diagnostics(self) -> Sequence[Diagnostic]: ...
+
+    def estimate(self, quantities: Sequence[Call], tolerance: float) -> list[Estimate]:
+        """Each `mean`, `var`, `throughput` or `time_to`, to within `tolerance` relative."""
+
+    def distribution(self, function: Expr, tolerance: float) -> Pmf: ...

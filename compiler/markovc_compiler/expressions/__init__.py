@@ -1,0 +1,1 @@
+"""The one expression language: its tree, its grammar and the ways to evaluate it."""

@@ -1,0 +1,2 @@
+class SpecWarning(UserWarning):
+    pass

@@ -1,0 +1,1 @@
+"""What can be proven of a `Model`: reversibility, product form, insensitivity, and blame."""

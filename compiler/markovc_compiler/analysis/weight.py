@@ -1,0 +1,94 @@
+"""The proven stationary weight of a state. Formulas print this object and numbers convolve it.
+
+    π(x) ∝ Π_i load_i^(x_i) · Π_steps Π_{k < s(x)} ratio(k) · Π_sharing Q(x)
+
+on the whole numbers 0 ≤ x_i ≤ high_i that meet every `Limit` and every `Population`. The states
+of positive weight are exactly those that the start reaches, and they are one closed class.
+
+For Erlang B there is one coordinate with load A and high C, and one step with ratio 1/(k + 1).
+A processor-sharing station has such a step for each class and one with ratio k + 1 on their sum.
+A ratio may be 0 (an admission vector, sources used up): the weight is 0 from there on, and later
+ratios need not be defined. Nor need those be that no state within the limits uses.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from markovc_compiler.expressions.tree import Call, Dummy, Expr, Value, Variable, substitute
+
+K = Dummy("#")
+"""The argument of a step's ratio."""
+
+
+@dataclass(frozen=True)
+class Coordinate:
+    name: str
+    high: Expr
+    """A whole constant, or `INFINITY`."""
+    load: Expr
+    """A constant that is not negative."""
+
+
+@dataclass(frozen=True)
+class Step:
+    """Φ(s) = Π_{k < s} ratio(k), for the plain sum s of some coordinates. One step a set of them."""
+
+    variables: tuple[str, ...]
+    ratio: Expr
+
+
+@dataclass(frozen=True)
+class Limit:
+    """Σ term_i(x_i) ≤ bound. Each term holds its own coordinate alone and never falls as it rises.
+
+    The usual terms are d·x and max(d·x, guaranteed). Terms and bound need not be whole.
+    """
+
+    terms: tuple[tuple[str, Expr], ...]
+    bound: Expr
+
+
+@dataclass(frozen=True)
+class Population:
+    """The coordinates of one closed routing chain sum to `size`."""
+
+    variables: tuple[str, ...]
+    size: Expr
+
+
+@dataclass(frozen=True)
+class Visits:
+    """The traffic equation symbol = source + Σ probability·other, of a routing that is not reversible.
+
+    `symbol` is a `Parameter` in the loads, with its value in `Weight.values`. It is the rate of jobs
+    into `variable` in an open chain, and their visit ratio in a closed one, where the first has
+    source 1 and no inflows.
+    """
+
+    symbol: str
+    variable: str
+    source: Expr
+    inflows: tuple[tuple[str, Expr], ...]
+    """Each other symbol, with the probability that a job goes from there to here."""
+
+
+@dataclass(frozen=True, eq=False)
+class Weight:
+    coordinates: tuple[Coordinate, ...]
+    steps: tuple[Step, ...]
+    limits: tuple[Limit, ...]
+    populations: tuple[Population, ...]
+    sharing: tuple[Call, ...]
+    """`balance` nodes over coordinates."""
+    visits: tuple[Visits, ...]
+    substitution: Mapping[str, Expr]
+    """The model's variables that are not simply the coordinate of the same name, in coordinates:
+    those whose range does not start at 0, that never move, or that an invariant determines."""
+    values: Mapping[str, Value]
+    """The model's values, and those of the symbols of `visits` where they can be worked out."""
+
+    def in_coordinates(self, expr: Expr) -> Expr:
+        """A function of the model's state as a function of the coordinates."""
+        return substitute(expr, {Variable(name): x for name, x in self.substitution.items()})

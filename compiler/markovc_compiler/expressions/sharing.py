@@ -1,0 +1,51 @@
+"""The balance function of reversible multi-rate sharing.
+
+For x_j calls of d_j channels on n channels, Q(x) = 1 while Σ x_j·d_j ≤ n, and above that
+Q(x) = Σ_j x_j·d_j·Q(x − e_j)/n. A call of stream j is served at the share g_j(x) = Q(x − e_j)/Q(x)
+of its full speed, so Σ x_j·d_j·g_j = n: all capacity is used and the chain stays reversible.
+Source: Iversen, "Performance modeling of cellular networks".
+"""
+
+from fractions import Fraction
+from functools import lru_cache
+
+from markovc_compiler.expressions.tree import Scalar
+
+Calls = tuple[int, ...]
+
+
+def _without_one(x: Calls, j: int) -> Calls:
+    return (*x[:j], x[j] - 1, *x[j + 1 :])
+
+
+class Balance:
+    """Q for one capacity and one list of channels, remembered as it is computed."""
+
+    def __init__(self, servers: Scalar, channels: tuple[Scalar, ...]) -> None:
+        self._servers, self._channels = servers, tuple(map(int, channels))
+        self._table: dict[Calls, Scalar] = {}
+
+    def value(self, x: Calls) -> Scalar:
+        table, pending = self._table, [x]
+        while pending:
+            y = pending.pop()
+            if y in table:
+                continue
+            asked = [count * d for count, d in zip(y, self._channels, strict=True)]
+            if sum(asked) <= self._servers:
+                table[y] = Fraction(1)
+                continue
+            below = [(asked[j], _without_one(y, j)) for j in range(len(y)) if y[j] > 0]
+            if missing := [z for _, z in below if z not in table]:
+                pending += [y, *missing]
+            else:
+                table[y] = sum(share * table[z] for share, z in below) / self._servers
+        return table[x]
+
+    def slowdown(self, x: Calls, j: int) -> Scalar:
+        return self.value(_without_one(x, j)) / self.value(x) if x[j] > 0 else Fraction(1)
+
+
+@lru_cache(maxsize=8)
+def balance_table(servers: Scalar, channels: tuple[Scalar, ...]) -> Balance:
+    return Balance(servers, channels)

@@ -1,0 +1,1 @@
+"""YAML with positions, checked against the schema of its kind."""

@@ -1,0 +1,102 @@
+"""From a checked spec of any kind to the one `Model`."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import PurePath
+
+from markovc_compiler.diagnostics import Span, SpecError, error
+from markovc_compiler.language import schema
+from markovc_compiler.language.document import Document, parse_document
+from markovc_compiler.limits import MAX_NESTING
+from markovc_compiler.lowering.chain import lower_chain
+from markovc_compiler.lowering.context import Context
+from markovc_compiler.lowering.feedback import lower_feedback
+from markovc_compiler.lowering.loss import lower_loss
+from markovc_compiler.lowering.measures import FreeMeasures, lower_fixed_points, lower_measures
+from markovc_compiler.lowering.network import lower_network
+from markovc_compiler.lowering.parameters import (
+    Overrides,
+    declare_parameters,
+    resolve_all,
+    warn_of_unused,
+)
+from markovc_compiler.lowering.petri import lower_petri
+from markovc_compiler.lowering.scope import Scope
+from markovc_compiler.model import Model
+
+
+def compile_text(text: str, overrides: Overrides | None = None, name: str = "<spec>") -> Model:
+    return lower(parse_document(text, name), overrides or {})
+
+
+def lower(document: Document, overrides: Overrides) -> Model:
+    """The model, with `overrides` in place of the parameters' own values; or all its faults."""
+    context = Context()
+    faults = list(document.faults)
+    try:
+        model = _lower(document, Scope(context), overrides)
+        if not faults and not context.faults:
+            return model
+    except SpecError as refusal:
+        faults += refusal.diagnostics
+    except RecursionError:
+        message = f"names are defined through one another more than {MAX_NESTING} deep"
+        faults.append(error("limit", message, Span(document.source, 1, 1)))
+    raise SpecError(*sorted([*context.faults, *faults], key=lambda fault: fault.line or 0))
+
+
+def _lower(document: Document, scope: Scope, overrides: Overrides) -> Model:
+    spec, context = document.spec, scope.context
+    declare_parameters(scope, spec, overrides)
+    free_measures = _lower_kind(scope, spec)
+    loops = lower_feedback(scope, spec)
+    resolve_all(context)
+    model = Model(
+        source=document.source,
+        name=str(spec.name or PurePath(document.source.name).stem),
+        description=str(spec.description or "").strip(),
+        parameters={},
+        values=context.values,
+        structural=frozenset(),
+        whole=frozenset(context.whole - {"?"}),
+        variables=tuple(context.variables),
+        constraints=tuple(context.constraints),
+        assertions=tuple(context.assertions),
+        events=tuple(context.events),
+        groups=tuple(context.groups),
+        measures=(),
+        fixed_points=(),
+        diagnostics=(),
+    )
+    if not context.variables and not context.faults:
+        context.fault("bad-value", "the spec has no state: its families are empty", spec.at())
+    known = {variable.name for variable in context.variables}
+    sound = all(name in known for event in context.events for name, _ in event.updates)
+    free = [*loops, *(free_measures(model) if free_measures and sound else ())]
+    measures = lower_measures(scope, spec, free)
+    fixed_points = lower_fixed_points(scope, spec)
+    warn_of_unused(context)
+    return replace(
+        model,
+        parameters={
+            n: replace(d, is_list=n in context.lists) for n, d in context.declarations.items()
+        },
+        structural=frozenset(context.structural),
+        measures=measures,
+        fixed_points=fixed_points,
+        diagnostics=tuple(context.warnings),
+    )
+
+
+def _lower_kind(scope: Scope, spec: schema.Spec) -> FreeMeasures | None:
+    match spec:
+        case schema.LossSpec():
+            return lower_loss(scope, spec)
+        case schema.NetworkSpec():
+            return lower_network(scope, spec)
+        case schema.PetriSpec():
+            lower_petri(scope, spec)
+        case schema.ChainSpec():
+            lower_chain(scope, spec)
+    return None

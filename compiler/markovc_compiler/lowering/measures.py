@@ -1,0 +1,76 @@
+"""The measures that a spec asks for, the free ones beside them, and fixed points."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from functools import partial
+
+from markovc_compiler.diagnostics import did_you_mean
+from markovc_compiler.expressions import build
+from markovc_compiler.expressions.tree import ONE, Expr, is_constant
+from markovc_compiler.language import schema
+from markovc_compiler.lowering.scope import Scope
+from markovc_compiler.model import Event, FixedPoint, Measure, Model
+from markovc_compiler.moves import fits
+
+FreeMeasures = Callable[[Model], Iterable[Measure]]
+"""Free measures are written last, from the events as feedback has left them."""
+
+
+def attempts(arrival: Event) -> Expr:
+    """The rate of attempts. A call that feedback deters is no attempt."""
+    return build.mul(arrival.rate, arrival.product("speed"))
+
+
+def refusal(model: Model, arrival: Event) -> Expr:
+    """The probability that an attempt is refused. Its mean keeps its digits however small it is."""
+    room = build.all_of(arrival.condition, fits(model, arrival))
+    accepted = build.where(room, arrival.product("accept"))
+    if build.is_condition(accepted):
+        return build.call("not", accepted)
+    return build.sub(ONE, accepted)
+
+
+def share_refused(streams: list[tuple[Expr, Expr]]) -> Expr:
+    """Attempts refused over attempts made, for streams given as (attempts, refusal)."""
+    if len(streams) == 1 and is_constant(streams[0][0]):
+        return build.mean(streams[0][1])
+
+    def mean_of(rate: Expr, share: Expr) -> Expr:
+        if not is_constant(rate):
+            return build.mean(build.mul(rate, share))
+        return rate if share == ONE else build.mul(rate, build.mean(share))
+
+    lost = build.add(*(mean_of(rate, refused) for rate, refused in streams))
+    return build.div(lost, build.add(*(mean_of(rate, ONE) for rate, _ in streams)))
+
+
+def lower_measures(scope: Scope, spec: schema.Spec, free: list[Measure]) -> tuple[Measure, ...]:
+    """The spec's own measures, then the free ones that it has not given a meaning of its own."""
+    names = scope.context.measures
+    for measure in free:
+        names.offer(measure.name, measure.value)
+    own = list(scope.entries(spec.measures, dotted=True))
+    for name, span, text, inner in own:
+        with scope.context.recovering():
+            names.declare(name, "measure", span, partial(inner.expr, text, measuring=True))
+    measures = []
+    for name, span, _, _ in own:
+        with scope.context.recovering():
+            if name in names:
+                measures.append(Measure(name, names.meaning(name, span), span))
+    return (*measures, *(measure for measure in free if names[measure.name].built_in))
+
+
+def lower_fixed_points(scope: Scope, spec: schema.Spec) -> tuple[FixedPoint, ...]:
+    context, found = scope.context, []
+    for name, span, text, inner in scope.entries(spec.fixed_point):
+        if name not in context.declarations:
+            fix = did_you_mean(name, context.declarations, "parameters")
+            message = f"`{name}` is not a parameter: declare it, with a first guess"
+            context.fault("unknown-name", message, span, fix)
+        elif name in context.lists:
+            context.fault("bad-value", f"`{name}` is a list, not a number", span)
+        context.used.add(name)
+        found.append(FixedPoint(name, inner.expr(text, measuring=True), span))
+    return tuple(found)

@@ -1,0 +1,252 @@
+"""The one intermediate form: integer variables, constraints, guarded events and measures.
+
+Expressions keep the parameters as symbols; `Model.values` holds their values. Definitions,
+parameters derived from others and references to other measures are already written out.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Literal
+
+from markovc_compiler.diagnostics import Diagnostic, Source, Span
+from markovc_compiler.expressions import build
+from markovc_compiler.expressions.tree import ONE, Expr, Value, Variable, substitute
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """A parameter as the spec declares it. One with a `definition` is derived from others."""
+
+    name: str
+    span: Span | None = field(compare=False)
+    definition: Expr | None = None
+    is_list: bool = False
+    description: str | None = None
+    latex: str | None = None
+    latex_span: Span | None = field(default=None, compare=False)
+
+
+@dataclass(frozen=True)
+class StateVariable:
+    """An integer from `low` to `high`. `labels` pairs each value with its name, if it has names."""
+
+    name: str
+    low: Expr
+    high: Expr
+    start: Expr
+    span: Span | None = field(compare=False)
+    labels: tuple[tuple[int, str], ...] = ()
+
+    @cached_property
+    def _label_of(self) -> dict[int, str]:
+        return dict(self.labels)
+
+    def label(self, value: int) -> int | str:
+        return self._label_of.get(value, value)
+
+
+@dataclass(frozen=True)
+class Policy:
+    """A rule that could be taken away, and so can be blamed for breaking product form."""
+
+    subject: str
+    span: Span | None
+    help: str
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A factor of an event's rate, kept apart so that it can be blamed or simulated.
+
+    - `guard`: a condition. Where it fails the event is off and its rate need not be defined.
+    - `speed`: changes how often the event is attempted (feedback, sharing).
+    - `accept`: the probability that an attempt is admitted.
+    - `route`: the probability that a job which ends its service goes this way.
+    """
+
+    role: Literal["guard", "speed", "accept", "route"]
+    value: Expr
+    span: Span | None = field(compare=False)
+    policy: Policy | None = None
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """A condition on every state. An event that would break it is off."""
+
+    condition: Expr
+    span: Span | None = field(compare=False)
+    policy: Policy | None = None
+
+
+@dataclass(frozen=True)
+class Assertion:
+    """A condition whose failure in a reachable state is a mistake in the spec."""
+
+    condition: Expr
+    message: str
+    span: Span | None = field(compare=False)
+
+
+@dataclass(frozen=True)
+class Event:
+    """Where `guard` holds, the `updates` happen at once, at `rate` times the `factors`.
+
+    An event with a `priority` above 0 is immediate, and its `rate` is a weight.
+    """
+
+    name: str
+    rate: Expr
+    updates: tuple[tuple[str, Expr], ...]
+    span: Span | None = field(compare=False)
+    guard: Expr = ONE
+    factors: tuple[Factor, ...] = ()
+    priority: int = 0
+    aliases: tuple[str, ...] = ()
+    """The other transitions, as `throughput` and `throttles` know them, that it is part of."""
+    ends: str | None = None
+    """The variable that counts the job whose service this event ends."""
+    joins: str | None = None
+    """The variable that counts the job afterwards, if it is a job that arrives or moves."""
+    timer: Expr | None = None
+    """It really happens this long after the job came; `rate` is the exponential stand-in."""
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.name, *self.aliases
+
+    def product(self, *roles: str) -> Expr:
+        """The product of the factors with these roles."""
+        return build.mul(*(factor.value for factor in self.factors if factor.role in roles))
+
+    @property
+    def condition(self) -> Expr:
+        """The guard and the factors that are guards."""
+        return build.all_of(self.guard, *(f.value for f in self.factors if f.role == "guard"))
+
+    @property
+    def intensity(self) -> Expr:
+        """The rate with all its factors, where the event is on."""
+        return build.mul(self.rate, self.product("speed", "accept", "route"))
+
+    def after(self, expr: Expr) -> Expr:
+        """`expr` in the state that the event leads to."""
+        return substitute(expr, {Variable(name): value for name, value in self.updates})
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """The shape of a holding time, whose mean is given elsewhere. `settings` are by spec key."""
+
+    family: Literal["deterministic", "erlang", "hyperexponential", "lognormal", "bounded_pareto"]
+    settings: tuple[tuple[str, Expr], ...]
+    span: Span | None = field(compare=False)
+
+
+@dataclass(frozen=True)
+class Service:
+    """The jobs that one variable counts: the rate μ of one at full speed, and its shape."""
+
+    variable: str
+    rate: Expr
+    distribution: Distribution | None = None
+
+
+@dataclass(frozen=True)
+class Group:
+    """A declared class of calls, or a station. `servers` is `INFINITY` where no job waits.
+
+    The variables do not say in which order the jobs stand. With several services under `fcfs` or
+    `lcfs` the events share the servers in proportion, which has the true stationary distribution
+    only under the conditions of the BCMP theorem: see `hides_order`.
+    """
+
+    name: str
+    services: tuple[Service, ...]
+    discipline: Literal["fcfs", "ps", "lcfs", "reversible"]
+    servers: Expr
+    span: Span | None = field(compare=False)
+    hides_order: bool = False
+    class_dependent: Policy | None = None
+    """Set where the classes at an `fcfs` station are not given one and the same rate."""
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return tuple(service.variable for service in self.services)
+
+
+@dataclass(frozen=True)
+class Measure:
+    """A function of parameters and of `mean`, `var`, `throughput` and `time_to` nodes.
+
+    `stationary`, if given, equals `value` in the steady state and loses no digits by subtraction.
+    """
+
+    name: str
+    value: Expr
+    span: Span | None = field(compare=False)
+    free: bool = False
+    stationary: Expr | None = None
+
+
+@dataclass(frozen=True)
+class FixedPoint:
+    """The parameter must equal `value`, which is written like a measure."""
+
+    parameter: str
+    value: Expr
+    span: Span | None = field(compare=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    source: Source
+    name: str
+    description: str
+    parameters: Mapping[str, Declaration]
+    values: Mapping[str, Value]
+    """The parameters that have a value."""
+    structural: frozenset[str]
+    """The parameters whose values were used in lowering, such as the sizes of families."""
+    whole: frozenset[str]
+    """The parameters that count things: channels, places, jobs."""
+    variables: tuple[StateVariable, ...]
+    constraints: tuple[Constraint, ...]
+    assertions: tuple[Assertion, ...]
+    events: tuple[Event, ...]
+    groups: tuple[Group, ...]
+    measures: tuple[Measure, ...]
+    fixed_points: tuple[FixedPoint, ...]
+    diagnostics: tuple[Diagnostic, ...]
+    """The warnings from reading and lowering."""
+
+    @cached_property
+    def variable(self) -> dict[str, StateVariable]:
+        return {variable.name: variable for variable in self.variables}
+
+    @cached_property
+    def transitions(self) -> dict[str, list[Event]]:
+        """The events under each name that `throughput` takes."""
+        found: dict[str, list[Event]] = {}
+        for event in self.events:
+            for name in event.names:
+                found.setdefault(name, []).append(event)
+        return found
+
+    @cached_property
+    def policies(self) -> tuple[Policy, ...]:
+        found = [factor.policy for event in self.events for factor in event.factors]
+        found += [constraint.policy for constraint in self.constraints]
+        found += [group.class_dependent for group in self.groups]
+        return tuple(policy for policy in dict.fromkeys(found) if policy)
+
+    def state(self, values: Iterable[int]) -> dict[str, int | str]:
+        """A state as its reader knows it."""
+        pairs = zip(self.variables, values, strict=True)
+        return {variable.name: variable.label(int(value)) for variable, value in pairs}
+
+    def describe(self, values: Iterable[int]) -> str:
+        return ", ".join(f"{name} = {value}" for name, value in self.state(values).items())

@@ -1,0 +1,1 @@
+"""From a `Model` to its states and its sparse generator."""

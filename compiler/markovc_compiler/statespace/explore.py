@@ -1,0 +1,193 @@
+"""The states that the start reaches, vanishing ones too, and the transitions between them."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from markovc_compiler import progress
+from markovc_compiler.diagnostics import SolveError, SpecError, error
+from markovc_compiler.expressions.blocks import Floats, Mask, evaluate_block
+from markovc_compiler.expressions.scalar import Undefined
+from markovc_compiler.model import Model
+from markovc_compiler.statespace.leap import Leaper, reached_among
+from markovc_compiler.statespace.packing import Indices, Keys, StateTable
+from markovc_compiler.statespace.successors import Stepper, Steps, Successors
+from markovc_compiler.statespace.values import (
+    chain_parameters,
+    refusal,
+    require_values,
+    start_state,
+)
+
+_BLOCK = 1 << 15
+_NARROW = 64
+_BYTES_PER_STATE, _BYTES_PER_TRANSITION = 200, 70
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """State 0 is the start. Transitions that change nothing are kept, and so are parallel ones."""
+
+    model: Model
+    states: NDArray[np.signedinteger]
+    vanishing: Mask
+    sources: Indices
+    targets: Indices
+    events: Indices
+    """For each transition, its place in `model.events`."""
+    rates: Floats
+    """Out of a vanishing state these are weights."""
+    cut: Mapping[str, Floats]
+    """For each variable that ran into its cap, the rate in each state of the moves left out."""
+    complete: bool = True
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+
+def too_large(model: Model, size: str) -> SolveError:
+    fix = (
+        "make the capacities smaller, choose a policy that keeps product form, run `markovc "
+        "simulate`, or raise the limit with --max-states"
+    )
+    return SolveError(error("too-large", f"the chain has {size}", model.variables[0].span, fix))
+
+
+def memory_limit() -> float:
+    """The bytes that a chain and its solver may take: most of what the machine has."""
+    try:
+        return 0.7 * os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):
+        return 6e9
+
+
+def explore(
+    model: Model, caps: Mapping[str, int] | None = None, max_states: int | None = None
+) -> Graph:
+    """The whole graph, or `too-large`: past `max_states`, or without it past the memory."""
+    graph = explore_part(model, max_states, caps)
+    if not graph.complete:
+        limit = "the limit" if max_states else "what fits in memory"
+        raise too_large(model, f"more than {max_states or len(graph):,} states, which is {limit}")
+    return graph
+
+
+def explore_part(
+    model: Model,
+    max_states: int | None,
+    caps: Mapping[str, int] | None = None,
+    start: Sequence[int] | None = None,
+    keep: Callable[[NDArray[Any]], Mask] | None = None,
+) -> Graph:
+    """As much of the graph as is reached through the states to `keep` before the limit is passed."""
+    stepper = checked_stepper(model, caps)
+    packing, table = stepper.packing, StateTable(stepper.packing)
+    table.add(packing.pack(np.array([start or start_state(model)])))
+    box = math.prod(field.high - field.low + 1 for field in packing.fields.values())
+    if len(model.variables) == 1 and _NARROW < box <= min(len(model.events), max_states or box):
+        (field,) = packing.fields.values()
+        everything = packing.pack(np.arange(field.low, field.high + 1)[:, None])
+        table.add(reached_among(stepper, table.keys, everything))
+    leaper, parts = Leaper(stepper), deque[tuple[int, Successors, Indices]]()
+    done = transitions = 0
+    while done < len(table):
+        room = (max_states or 2**31 - 2) - len(table)
+        weight = len(table) * _BYTES_PER_STATE + transitions * _BYTES_PER_TRANSITION
+        if room < 0 or (not max_states and weight > memory_limit()):
+            break
+        keys = table.keys[done : done + _BLOCK]
+        found = stepper.successors(keys)
+        if keep:
+            kept = keep(packing.unpack(found.steps.targets))
+            found = found._replace(steps=Steps(*(part[kept] for part in found.steps)))  # type: ignore[arg-type]
+        targets = table.add(found.steps.targets)
+        parts.append((done, found._replace(steps=found.steps._replace(targets=keys[:0])), targets))
+        done, transitions = done + len(keys), transitions + len(targets)
+        if not keep and 0 < len(table) - done <= _NARROW:
+            table.add(leaper.leap(table.keys[done:], room + 1))
+        progress.report("exploring states", len(table))
+    return _assemble(stepper, table.keys, done, transitions, parts)
+
+
+def checked_stepper(model: Model, caps: Mapping[str, int] | None = None) -> Stepper:
+    """A stepper for a model whose parameters have values and whose start meets its constraints."""
+    require_values(model, chain_parameters(model))
+    start = start_state(model)
+    columns = {name: np.array([x]) for name, x in zip(model.variable, start, strict=True)}
+    for constraint in model.constraints:
+        try:
+            holds = evaluate_block(constraint.condition, model.values, columns)[0]
+        except Undefined as problem:
+            raise refusal(problem, constraint.span, model.describe(start)) from None
+        if not holds:
+            message = f"the start state, {model.describe(start)}, breaks this constraint"
+            raise SpecError(
+                error("bad-value", message, constraint.span, "set a `start` that meets it")
+            )
+    return Stepper(model, caps)
+
+
+def _assemble(
+    stepper: Stepper,
+    keys: Keys,
+    done: int,
+    size: int,
+    parts: deque[tuple[int, Successors, Indices]],
+) -> Graph:
+    sources, targets, events = (np.empty(size, dtype=np.int32) for _ in range(3))
+    rates, vanishing = np.empty(size), np.empty(done, dtype=bool)
+    cut: dict[str, Floats] = {}
+    end = 0
+    while parts:
+        first, found, reached = parts.popleft()
+        span = slice(end, end := end + len(reached))
+        sources[span], targets[span] = found.steps.rows + first, reached
+        events[span], rates[span] = found.steps.events, found.steps.rates
+        vanishing[first : first + len(found.vanishing)] = found.vanishing
+        for name, rows, lost in found.cut:
+            cut.setdefault(name, np.zeros(done))[rows + first] += lost
+    edges: list[Any] = [sources, targets, events, rates]
+    if done < len(keys):
+        edges = [part[targets < done] for part in edges]
+    states = stepper.packing.unpack(keys[:done])
+    return Graph(stepper.model, states, vanishing, *edges, cut, done == len(keys))  # type: ignore[call-arg]
+
+
+def rerate(graph: Graph, model: Model) -> Graph | None:
+    """The graph of a model that differs in its rates alone, with no search; else None."""
+    if graph.cut or model.variables != graph.model.variables or len(graph) < _NARROW:
+        return None
+    stepper = checked_stepper(model)
+    if (
+        start_state(model) != tuple(graph.states[0])
+        or not stepper.packing.inside(graph.states).all()
+    ):
+        return None
+    keys, rates = stepper.packing.pack(graph.states), np.empty_like(graph.rates)
+    order = np.lexsort((graph.events, graph.sources))
+    end = 0
+    for first in range(0, len(graph), _BLOCK):
+        try:
+            found = stepper.successors(keys[first : first + _BLOCK])
+        except SpecError:
+            return None  # The state may be out of reach now.
+        steps = found.steps
+        new = np.lexsort((steps.events, steps.rows))
+        old = order[end : (end := end + len(new))]
+        if found.cut or not (
+            np.array_equal(graph.sources[old], steps.rows[new] + first)
+            and np.array_equal(graph.events[old], steps.events[new])
+            and np.array_equal(keys[graph.targets[old]], steps.targets[new])
+            and np.array_equal(graph.vanishing[first : first + _BLOCK], found.vanishing)
+        ):
+            return None
+        rates[old] = steps.rates[new]
+    return replace(graph, model=model, rates=rates) if end == len(order) else None

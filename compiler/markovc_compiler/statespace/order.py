@@ -1,0 +1,106 @@
+"""The order of the jobs in a queue, as one more variable, for when it matters.
+
+With R classes at a station, the queue is a number in base R whose lowest digit is the class of the
+job at the head. The first `servers` jobs are in service. FCFS appends a job and LCFS prepends it.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from markovc_compiler.diagnostics import SolveError, error
+from markovc_compiler.expressions import build
+from markovc_compiler.expressions.intervals import enclose
+from markovc_compiler.expressions.tree import ONE, ZERO, Call, Expr, Variable
+from markovc_compiler.model import Event, Group, Model, StateVariable
+from markovc_compiler.statespace.bounds import bounds
+from markovc_compiler.statespace.values import constant, start_state
+
+_MOST_ORDERS = 2**44
+
+
+def most_jobs(model: Model, group: Group) -> float:
+    """A bound on the jobs at a station."""
+    jobs = _jobs(group)
+    ends = [sum(bounds(model)[name][1] for name in group.variables)]
+    for constraint in model.constraints:
+        test = constraint.condition
+        if isinstance(test, Call) and test.op == "le" and _counts_all(test.args[0], jobs):
+            ends += [end[1] for end in [enclose(test.args[1], model.values, {})] if end]
+    if ends[0] < math.inf and all(event.ends and event.joins for event in model.events):
+        ends.append(sum(start_state(model)))
+    return float(min(ends))
+
+
+def _counts_all(total: Expr, jobs: Expr) -> bool:
+    terms = set(total.args if isinstance(total, Call) and total.op == "add" else [total])
+    wanted = set(jobs.args if isinstance(jobs, Call) else [jobs])
+    return wanted <= terms and all(isinstance(term, Variable) for term in terms)
+
+
+def _jobs(group: Group) -> Expr:
+    return build.add(*map(Variable, group.variables))
+
+
+def with_queue_orders(model: Model) -> Model:
+    """The model itself if it hides no order; else the one whose chain is exact for every measure."""
+    if not any(group.hides_order for group in model.groups):
+        return model
+    ordered = model
+    for group in model.groups:
+        if group.hides_order and (most := most_jobs(model, group)) > constant(model, group.servers):
+            if most * math.log2(len(group.services)) > math.log2(_MOST_ORDERS):
+                raise needs_order(group, "has no bound" if most == math.inf else "is too long")
+            ordered = _with_order(ordered, group, int(most))
+    groups = tuple(
+        replace(group, hides_order=False, class_dependent=None) for group in model.groups
+    )
+    return replace(ordered, groups=groups)
+
+
+def needs_order(group: Group, why: str) -> SolveError:
+    message = (
+        f"with several classes under {group.discipline.upper()}, the chain needs the order of the "
+        f"queue at {group.name}, and that queue {why}"
+    )
+    fix = "give it a small `capacity`, use `discipline: ps`, or run `markovc simulate`"
+    span = group.class_dependent.span if group.class_dependent else group.span
+    return SolveError(error("too-large", message, span, fix))
+
+
+def _with_order(model: Model, group: Group, most: int) -> Model:
+    base, queue = len(group.services), Variable(f"{group.name}.order")
+    digit = {name: r for r, name in enumerate(group.variables)}
+    power = [build.number(base**p) for p in range(most + 2)]
+    start = dict(zip(model.variable, start_state(model), strict=True))
+    first = [digit[name] for name in group.variables for _ in range(start[name])]
+
+    def joined(event: Event, rest: Expr, jobs: Expr) -> Expr:
+        if event.joins not in digit:
+            return rest
+        r = build.number(digit[event.joins])
+        if group.discipline == "lcfs":
+            return build.add(build.mul(power[1], rest), r)
+        return build.add(rest, build.mul(r, build.call("entry", build.call("list", *power), jobs)))
+
+    events = []
+    for event in model.events:
+        if event.ends not in digit:
+            update = [(queue.name, joined(event, queue, _jobs(group)))] * (event.joins in digit)
+            events.append(replace(event, updates=(*event.updates, *update)))
+            continue
+        r = digit[event.ends]
+        for p in range(int(constant(model, group.servers))):
+            ahead, upto = (build.call("mod", queue, power[k]) for k in (p, p + 1))
+            served = build.call("eq", build.sub(upto, ahead), build.number(r * base**p))
+            rest = build.add(ahead, build.div(build.sub(queue, upto), power[1]))
+            update = [(queue.name, joined(event, rest, build.sub(_jobs(group), ONE)))]
+            guard = build.all_of(
+                event.guard, build.call("lt", build.number(p), _jobs(group)), served
+            )
+            rate, updates = group.services[r].rate, (*event.updates, *update)
+            events.append(replace(event, rate=rate, guard=guard, updates=updates))
+    value = build.number(sum(r * base**p for p, r in enumerate(first)))
+    variable = StateVariable(queue.name, ZERO, build.number(base**most - 1), value, group.span)
+    return replace(model, variables=(*model.variables, variable), events=tuple(events))

@@ -1,0 +1,205 @@
+"""The transitions out of a block of states, with no Python call for any one state."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from markovc_compiler.diagnostics import Span, SpecError, error
+from markovc_compiler.expressions import build
+from markovc_compiler.expressions.blocks import Block, Floats, Mask
+from markovc_compiler.expressions.scalar import Undefined, to_float, value_if_known
+from markovc_compiler.expressions.tree import ONE, Call, Expr, Number, Variable
+from markovc_compiler.model import Event, Model
+from markovc_compiler.moves import fits
+from markovc_compiler.statespace.bounds import bounds
+from markovc_compiler.statespace.packing import Columns, Indices, Keys, Packing
+from markovc_compiler.statespace.values import refusal, start_state, whole_jump
+
+_NO_CAP = 2**40
+
+
+class Steps(NamedTuple):
+    """Transitions: from which row of the block, by which event, to which state, at what rate."""
+
+    rows: Indices
+    events: Indices
+    targets: Keys
+    rates: Floats
+
+
+class Successors(NamedTuple):
+    steps: Steps
+    vanishing: Mask
+    cut: list[tuple[str, Indices, Floats]]
+    """Transitions left out because they take this variable past its cap: rows and rates."""
+
+
+@dataclass(frozen=True)
+class _Rule:
+    index: int
+    event: Event
+    on: Expr
+    jump: dict[str, int] | None
+
+
+class Stepper:
+    """`caps` holds the greatest value kept of variables that have no bound of their own."""
+
+    def __init__(self, model: Model, caps: Mapping[str, int] | None = None) -> None:
+        self.model, self._constants = model, dict[Expr, Any]()
+        ranges, self._capped = {}, set()
+        for (name, (low, high)), start in zip(
+            bounds(model).items(), start_state(model), strict=True
+        ):
+            cap = (caps or {}).get(name, start + _NO_CAP if high == math.inf else int(high))
+            if cap < high:
+                self._capped.add(name)
+            ranges[name] = int(low), int(min(high, max(cap, start)))
+        self.packing = Packing(ranges)
+        arrows = {i: a for i, event in enumerate(model.events) if (a := self._arrow(event))}
+        self._arrows = np.array([(*a, i) for i, a in arrows.items()]).reshape(-1, 4)
+        self._arrows = self._arrows[np.argsort(self._arrows[:, 0], kind="stable")]
+        self._sources = np.ascontiguousarray(self._arrows[:, 0])
+        self._levels: dict[int, list[_Rule]] = {}
+        for i, event in sorted(enumerate(model.events), key=lambda pair: -pair[1].priority):
+            if i not in arrows:
+                on = build.all_of(event.condition, fits(model, event))
+                rule = _Rule(i, event, on, whole_jump(model, event))
+                self._levels.setdefault(event.priority, []).append(rule)
+
+    def _arrow(self, event: Event) -> tuple[float, float, float] | None:
+        """A plain arrow of a diagram. These are looked up, as there may be one for each state."""
+        model, test = self.model, event.guard
+        if len(model.variables) > 1 or model.constraints or event.factors or event.priority:
+            return None
+        if not (isinstance(test, Call) and test.op == "eq" and len(event.updates) == 1):
+            return None
+        source, (name, target) = test.args[1], event.updates[0]
+        if not (test.args[0] == Variable(name) and isinstance(source, Number)):
+            return None
+        field, rate = self.packing.fields[name], value_if_known(event.rate, model.values)
+        if not isinstance(target, Number) or rate is None or not 0 < to_float(rate) < math.inf:
+            return None
+        if target.value not in range(field.low, field.high + 1):
+            return None
+        return to_float(source.value), float(target.value), float(rate)
+
+    def successors(self, keys: Keys, strict: bool = True) -> Successors:
+        """Unless `strict`, a faulty transition counts as off: the states may be out of reach."""
+        model, size = self.model, len(keys)
+        columns = Columns(self.packing, keys)
+        block = Block(model.values, columns, size, self._constants, strict)
+        found: list[Steps] = []
+        result = Successors(Steps(*[np.empty(0)] * 4), np.zeros(size, dtype=bool), [])  # type: ignore[arg-type]
+        try:
+            for rule in model.assertions if strict else ():
+                self._insist(block, block.holds(rule.condition), rule.message, rule.span)
+            for priority, rules in self._levels.items():
+                free = ~result.vanishing if result.vanishing.any() else None
+                for each in rules:
+                    rows, rates = self._rates(block, each, free)
+                    if len(rows):
+                        result.vanishing[rows] = priority > 0
+                        found.append(self._move(block, each, keys, rows, rates, result))
+        except Undefined as problem:
+            raise refusal(problem, state=self._describe(block, problem.row)) from None
+        found.append(self._follow_arrows(columns, result.vanishing))
+        return result._replace(steps=Steps(*map(np.concatenate, zip(*found, strict=True))))
+
+    def _describe(self, block: Block, row: int) -> str:
+        return self.model.describe(column[row] for column in block.columns.values())
+
+    def _insist(
+        self,
+        block: Block,
+        fine: Mask,
+        message: str,
+        span: Span | None,
+        values: Floats | None = None,
+    ) -> None:
+        if block.strict and not fine.all():
+            row = int(np.argmin(fine))
+            said = message if values is None else message.format(f"{values[row]:.10g}")
+            where = self._describe(block, row)
+            fix = (
+                "switch it off there with `when`, or write max(0, …)"
+                if "negative" in said
+                else None
+            )
+            raise SpecError(error("bad-value", f"{said} in the state {where}", span, fix))
+
+    def _rates(self, block: Block, rule: _Rule, free: Mask | None) -> tuple[Indices, Floats]:
+        event = rule.event
+        on = block.holds(rule.on, free)
+        rows = np.flatnonzero(on).astype(np.int32)
+        rates = np.ones(len(rows))
+        for expr, role, span in _parts(event) if len(rows) else ():
+            try:
+                values = block.values(expr, on)
+            except Undefined as problem:
+                problem.span = problem.span or span
+                raise
+            most = 1 + 1e-12 if role in ("accept", "route") else np.finfo(float).max
+            if not (values.min() >= 0 and values.max() <= most):
+                what = "probability" if most < 2 else "weight" if event.priority else "rate"
+                subject = f"the {what} of {event.name.replace('{', '{{').replace('}', '}}')} is"
+                self._insist(block, values >= 0, subject + " negative, {},", span, values)
+                limit = " above 1, {}," if most < 2 else " infinite or too large, {},"
+                self._insist(block, values <= most, subject + limit, span, values)
+                values[(values < 0) | (values > most)] = 0
+            rates *= values[rows]
+        return (rows, rates) if rates.all() else (rows[rates > 0], rates[rates > 0])
+
+    def _move(
+        self, block: Block, rule: _Rule, keys: Keys, rows: Indices, rates: Floats, out: Successors
+    ) -> Steps:
+        targets, kept = keys[rows], np.ones(len(rows), dtype=bool)
+        for name, step in self._changes(block, rule, rows):
+            field = self.packing.fields[name]
+            if name in self._capped or not block.strict:
+                value = block.columns[name][rows] + step
+                over = kept & ((value > field.high) | (value < field.low))
+                if over.any():
+                    out.cut.append((name, rows[over], rates[over]))
+                    kept &= ~over
+            targets[:, field.word] += step << field.shift
+        steps = Steps(rows, np.full(len(rows), rule.index, dtype=np.int32), targets, rates)
+        return steps if kept.all() else Steps(*(part[kept] for part in steps))  # type: ignore[arg-type]
+
+    def _changes(self, block: Block, rule: _Rule, rows: Indices) -> Iterator[tuple[str, Any]]:
+        if rule.jump is not None:
+            yield from rule.jump.items()
+            return
+        on = np.zeros(block.size, dtype=bool)
+        on[rows] = True
+        for name, expr in rule.event.updates:
+            values = block.values(expr, on)
+            whole = np.rint(np.clip(values, -(2.0**60), 2.0**60))
+            fine = np.isclose(values, whole, rtol=1e-14, atol=0)
+            message = f"`{name}` is a whole number and cannot become {{}}"
+            self._insist(block, fine, message, expr.span or rule.event.span, values)
+            step = whole[rows].astype(np.int64) - block.columns[name][rows]
+            yield name, np.where(fine[rows], step, 0)
+
+    def _follow_arrows(self, columns: Columns, vanishing: Mask) -> Steps:
+        rows, picked = np.empty(0, dtype=np.int32), self._arrows[:0]
+        if len(self._arrows):
+            here = next(iter(columns.values()))
+            first, last = (np.searchsorted(self._sources, here, side) for side in ("left", "right"))  # type: ignore[call-overload]
+            counts = np.where(vanishing, 0, last - first)
+            rows = np.repeat(np.arange(len(here), dtype=np.int32), counts)
+            picked = self._arrows[np.arange(len(rows)) + (first - np.cumsum(counts) + counts)[rows]]
+        states: NDArray[Any] = np.broadcast_to(picked[:, 1:2], (len(rows), len(columns)))
+        return Steps(rows, picked[:, 3].astype(np.int32), self.packing.pack(states), picked[:, 2])
+
+
+def _parts(event: Event) -> Iterator[tuple[Expr, str, Span | None]]:
+    if event.rate != ONE:
+        yield event.rate, "rate", event.span
+    yield from ((f.value, f.role, f.span) for f in event.factors if f.role != "guard")

@@ -1,0 +1,75 @@
+"""The numbers that a model needs before any state can be written down."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+from markovc_compiler.diagnostics import Span, SpecError, error
+from markovc_compiler.expressions.scalar import Undefined, Unvalued, evaluate, value_if_known
+from markovc_compiler.expressions.tree import Expr, Scalar, parameters
+from markovc_compiler.model import Event, Model
+from markovc_compiler.moves import jump
+
+
+def constant(model: Model, expr: Expr) -> Scalar:
+    try:
+        return evaluate(expr, model.values)
+    except Undefined as problem:
+        raise refusal(problem) from None
+
+
+def refusal(problem: Undefined, span: Span | None = None, state: str = "") -> SpecError:
+    """An undefined value as a diagnostic, with the state where it is needed."""
+    code = "no-value" if isinstance(problem, Unvalued) else "undefined"
+    where = f" in the state {state}" if state and code == "undefined" else ""
+    return SpecError(error(code, f"{problem}{where}", problem.span or span, problem.help))
+
+
+def start_state(model: Model) -> tuple[int, ...]:
+    return tuple(int(constant(model, variable.start)) for variable in model.variables)
+
+
+def whole_jump(model: Model, event: Event) -> dict[str, int] | None:
+    """The event's jump at the model's values, without its zeros, if it is constant."""
+    steps = jump(event)
+    if steps is None:
+        return None
+    found = {}
+    for name, step in steps.items():
+        value = value_if_known(step, model.values)
+        if value is None or abs(value) > 2**53 or value != int(value):
+            return None
+        if value:
+            found[name] = int(value)
+    return found
+
+
+def shape_expressions(model: Model) -> Iterator[Expr]:
+    """The expressions that decide which states and transitions there are, rates of 0 aside."""
+    for variable in model.variables:
+        yield from (variable.low, variable.high, variable.start)
+    yield from (constraint.condition for constraint in model.constraints)
+    for event in model.events:
+        yield event.condition
+        yield from (value for _, value in event.updates)
+
+
+def chain_parameters(model: Model) -> frozenset[str]:
+    """The parameters that the chain depends on. Others appear in measures alone."""
+    exprs = [*shape_expressions(model), *(event.intensity for event in model.events)]
+    return frozenset[str]().union(*map(parameters, exprs))
+
+
+def require_values(model: Model, needed: Iterable[str]) -> None:
+    if missing := [name for name in model.parameters if name in set(needed) - set(model.values)]:
+        raise SpecError(
+            *(
+                error(
+                    "no-value",
+                    f"`{name}` has no value",
+                    model.parameters[name].span,
+                    f"give it one in the spec, or with --set {name}=…",
+                )
+                for name in missing
+            )
+        )

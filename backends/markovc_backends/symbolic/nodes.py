@@ -1,0 +1,92 @@
+"""What a printed formula needs beyond SymPy's own nodes.
+
+SymPy's `Sum` rewrites a body with cases in it, and counts a range that runs backwards as negative.
+These nodes keep their form, and a range whose end lies below its start is empty.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import sympy
+
+Term = Any
+"""A SymPy object. SymPy ships no types."""
+
+
+class Iterated(sympy.Expr):  # type: ignore[misc]
+    """A body over `ranges` of (index, first, last), outermost first, where `condition` holds.
+
+    A `caption` says the same as the ranges and the condition, and is printed in their place.
+    """
+
+    is_commutative = True
+
+    @classmethod
+    def of(
+        cls,
+        body: Term,
+        ranges: Iterable[tuple[Term, Term, Term]],
+        condition: Term = sympy.true,
+        caption: Iterable[Term] = (),
+    ) -> Term:
+        return cls(sympy.S(body), sympy.Tuple(*ranges), condition, sympy.Tuple(*caption))
+
+    @property
+    def free_symbols(self) -> set[Term]:
+        inside = set().union(*(arg.free_symbols for arg in self.args[:3]))
+        return inside - {index for index, _, _ in self.args[1]}
+
+
+class Total(Iterated):
+    """A sum."""
+
+
+class Repeated(Iterated):
+    """A product."""
+
+
+class Entry(sympy.Function):  # type: ignore[misc]
+    """Entry(items, k): an entry of a written list, counted from 0, and 0 past its end."""
+
+    is_commutative = True
+    is_real = True
+
+    @classmethod
+    def eval(cls, items: Term, k: Term) -> Term:
+        if k.is_Integer:
+            return items[k] if 0 <= k < len(items) else sympy.S.Zero
+        return None
+
+
+class Balance(sympy.Function):  # type: ignore[misc]
+    """Balance(n, channels, calls): Q(x) of reversible sharing."""
+
+    is_commutative = True
+    is_positive = True
+
+
+class Member(sympy.Basic):  # type: ignore[misc]
+    """Member(state, space, whether it is in it)."""
+
+
+class Space(sympy.Basic):  # type: ignore[misc]
+    """Space(state, *conditions): the vectors of whole numbers from 0 that meet the conditions."""
+
+
+def only_if(condition: Term, value: Term = sympy.S.One) -> Term:
+    return sympy.Piecewise((value, condition), (0, True))
+
+
+def guarded(term: Term) -> tuple[Term, Term]:
+    """(c, v) such that the term is v where c holds and 0 elsewhere."""
+    conditions, factors = [], []
+    for factor in sympy.Mul.make_args(term):
+        if isinstance(factor, sympy.Piecewise) and len(factor.args) == 2:
+            (value, test), (other, always) = factor.args
+            if always == sympy.true and 0 in (value, other):
+                inner, factor = guarded(value if other == 0 else other)
+                conditions += [test if other == 0 else sympy.Not(test), inner]
+        factors.append(factor)
+    return sympy.And(*conditions), sympy.Mul(*factors)

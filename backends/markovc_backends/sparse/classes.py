@@ -1,0 +1,145 @@
+"""Reducible chains and first passage, both by way of the stationary law of a chain that restarts.
+
+Let the chain start afresh, after a pause of mean 1, whenever it leaves a set of states. The mean
+time that it spends in a state x before it leaves is then π(x)/π(pause), by the renewal–reward
+theorem. So mean passage times and absorption probabilities need no subtraction either.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from markovc_backends.contract import Estimate
+from markovc_backends.sparse.law import NEGLIGIBLE, Floats, Goal, Law
+from markovc_backends.sparse.stationary import Graph, Memory, stationary
+from markovc_compiler import progress
+from markovc_compiler.diagnostics import SolveError, error
+
+Mask = NDArray[np.bool_]
+
+
+class Classes(NamedTuple):
+    """The communicating class of each state, and for each class whether it is closed."""
+
+    label: NDArray[np.int32]
+    closed: Mask
+
+
+class Passage(NamedTuple):
+    """The mean time to a target, and how it is shared among the states on the way."""
+
+    time: Estimate
+    shares: Floats
+    law: Law | None = None
+
+
+def communicating_classes(rates: sparse.csr_array) -> Classes:
+    count, label = csgraph.connected_components(rates, connection="strong")
+    closed = np.ones(count, dtype=bool)
+    if count > 1:
+        source = np.repeat(label, np.diff(rates.indptr))
+        closed[source[source != label[rates.indices]]] = False
+    return Classes(label, closed)
+
+
+def limit(
+    graph: Graph, initial: Floats, classes: Classes, goal: Goal, method: str, memory: Memory
+) -> Law:
+    """The law at infinite time: each closed class's stationary law, by the chance of ending there."""
+    if len(classes.closed) == 1:
+        return stationary(graph, goal, method, memory)
+    recurrent = classes.closed[classes.label]
+    p, relative = np.zeros(len(graph)), np.zeros(len(graph))
+    if classes.closed.sum() == 1:
+        states = np.flatnonzero(recurrent)
+        law = stationary(graph.among(states), goal.among(states), method, memory)
+        p[states], relative[states] = law.p, law.relative
+        return replace(law, p=p, relative=relative)
+
+    goal = Goal(goal.tolerance / 4)
+    inside = np.flatnonzero(~recurrent)
+    entered, doubt, lost = initial * recurrent, 0.0, 0.0
+    laws = []
+    if len(inside):
+        law = _restarting(graph, initial, inside, goal, method)
+        pause = _pause(law)
+        entered += (law.p[:-1] / pause) @ graph.rates[inside] * recurrent
+        doubt, lost = 2 * float(np.max(law.relative)), law.lost / pause
+        laws.append(law)
+    weights = np.bincount(classes.label, entered)
+    sizes = np.bincount(classes.label)
+    p[:], relative[:] = weights[classes.label], doubt
+    order = np.argsort(classes.label, kind="stable")
+    ends = np.cumsum(sizes)
+    several = np.flatnonzero(classes.closed & (sizes > 1))
+    for done, label in enumerate(several):
+        progress.report("solving closed classes", done, len(several))
+        states = order[ends[label] - sizes[label] : ends[label]]
+        law = stationary(graph.among(states), goal, method)
+        p[states] *= law.p
+        relative[states] += law.relative + np.sum(law.p * law.relative)
+        lost += law.lost
+        laws.append(law)
+    largest = max(laws, key=lambda law: len(law.p), default=Law(p, 0, 0, "gth", "no state is left"))
+    return replace(largest, p=p / p.sum(), relative=relative, lost=lost)
+
+
+def passage(graph: Graph, initial: Floats, target: Mask, tolerance: float, method: str) -> Passage:
+    """The mean time until `target` first holds; infinite if the chain may never get there."""
+    shares = np.zeros(len(graph))
+    inside = _before(graph.rates, initial, target)
+    if not len(inside):
+        return Passage(Estimate(0.0, 0.0), shares)
+    classes = communicating_classes(graph.among(inside).rates)
+    classes.closed[classes.label[(graph.rates @ target)[inside] > 0]] = False
+    if classes.closed.any():
+        trapped = inside[classes.closed[classes.label]]
+        shares[trapped] = 1 / len(trapped)
+        return Passage(Estimate(math.inf, 0.0), shares)
+
+    paused = np.append(np.zeros(len(inside)), 1.0)
+    law = _restarting(graph, initial, inside, Goal(tolerance / 4, [paused, 1 - paused]), method)
+    pause, (busy, doubt) = _pause(law), law.mean(1 - paused)
+    shares[inside] = law.p[:-1] / busy
+    time = busy / pause
+    relative = doubt / busy + law.mean(paused).error / pause
+    return Passage(Estimate(time, time * relative), shares, law)
+
+
+def _pause(law: Law) -> float:
+    if law.p[-1] < max(NEGLIGIBLE, 1e12 * law.lost):
+        message = (
+            "the chain takes too long to leave its transient states for floats to hold the time"
+        )
+        raise SolveError(error("not-converged", message))
+    return float(law.p[-1])
+
+
+def _before(rates: sparse.csr_array, initial: Floats, target: Mask) -> NDArray[np.intp]:
+    """The states that the chain can visit before it first meets the target."""
+    stopped = sparse.diags_array(1.0 * ~target) @ rates
+    starts = np.flatnonzero(initial)
+    steps = csgraph.dijkstra(stopped, indices=starts, unweighted=True, min_only=True)
+    return np.flatnonzero(np.isfinite(steps) & ~target)
+
+
+def _restarting(
+    graph: Graph, initial: Floats, inside: NDArray[np.intp], goal: Goal, method: str
+) -> Law:
+    """The stationary law on the states `inside`, and last on the pause that follows leaving them."""
+    outside = np.ones(len(graph))
+    outside[inside] = 0
+    rows = graph.rates[inside]
+    leave = sparse.csr_array((rows @ outside)[:, None])
+    restart = sparse.csr_array(initial[inside][None, :])
+    rates = sparse.block_array([[rows[:, inside], leave], [restart, None]], format="csr")
+    points = graph.points[np.append(inside, inside[0])]
+    # A method that was asked for by name need not suit the chain once it restarts.
+    return stationary(Graph(rates, points), goal, "auto" if method == "birth-death" else method)

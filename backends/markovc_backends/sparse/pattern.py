@@ -1,0 +1,44 @@
+"""Sparse matrices as the kernels take them, and the threads that run the kernels."""
+
+from __future__ import annotations
+
+import os
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from markovc_backends.sparse.law import Floats, Stalled
+
+Unsigned = NDArray[np.uint32]
+"""Numba need not check such an index for a negative value."""
+
+
+class Edges(NamedTuple):
+    """State j has the neighbours `other[start[j]:start[j + 1]]`, at those entries of `rate`."""
+
+    start: Unsigned
+    other: Unsigned
+    rate: Floats
+
+
+def outgoing(rates: sparse.csr_array) -> Edges:
+    return _edges(rates)
+
+
+def incoming(rates: sparse.csr_array) -> Edges:
+    return _edges(rates.tocsc())
+
+
+def _edges(matrix: Any) -> Edges:
+    if matrix.nnz >= 2**31:
+        raise Stalled("the chain has more transitions than 32 bits can count")
+    start, other = (
+        np.asarray(a, np.int32).view(np.uint32) for a in (matrix.indptr, matrix.indices)
+    )
+    return Edges(start, other, matrix.data)
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,208 @@
+"""A nested-dissection order (George, "Nested dissection of a regular finite element mesh").
+
+A function of the state that no transition changes by more than 1 has level sets that separate the
+graph. Graph distances from far corners are such functions, and so are the scaled variables. Each
+region is cut along the one that gives the smallest separator, and its halves are ordered first.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from markovc_backends.sparse.law import Stalled
+from markovc_backends.sparse.pattern import Edges, Unsigned
+from markovc_compiler.jit import kernel
+
+Ints = NDArray[np.int32]
+
+_CORNERS = 4
+_HEIGHTS = 8
+_LEAF = 10
+_SAMPLE = 131_072
+
+
+class Tree(NamedTuple):
+    """The fronts, children first. State `order[k]` is eliminated k-th, and `place` is the inverse.
+
+    Front t eliminates the places `bounds[t]` to `bounds[t + 1]`. Its children are `left[t]` and
+    t − 1, or it has none and `left[t]` is −1.
+    """
+
+    order: Unsigned
+    place: Unsigned
+    bounds: Ints
+    left: Ints
+
+
+class Border(NamedTuple):
+    """`places[start[t]:start[t + 1]]` are the later states next to the subtree of front t."""
+
+    start: NDArray[np.int64]
+    places: Unsigned
+
+
+def dissect(out: Edges, into: Edges, points: NDArray[Any], anchor: int) -> Tree:
+    """The tree whose root ends with `anchor`. Hubs would shorten all distances, so it has them too."""
+    size = len(points)
+    degrees = np.diff(out.start) + np.diff(into.start)
+    hub = degrees > 32 + 4 * degrees.mean()
+    heights = np.zeros((size, _HEIGHTS), dtype=np.int32)
+    nearest = _distances(out, into, hub, int(hub.argmin()))
+    for corner in range(_CORNERS):
+        heights[:, corner] = far = _distances(out, into, hub, int(nearest.argmax()))
+        nearest = np.minimum(nearest, far) if corner else far
+    spans = np.ptp(points, axis=0)
+    for slot, axis in enumerate(np.argsort(-spans)[: _HEIGHTS - _CORNERS], _CORNERS):
+        column = points[:, axis].astype(np.int64)
+        heights[:, slot] = (column - column.min()) // _longest_jump(out, hub, column)
+
+    hub[anchor] = False
+    last = np.append(np.flatnonzero(hub), anchor)
+    hub[anchor] = True
+    order = np.concatenate([np.flatnonzero(~hub), last]).astype(np.uint32)
+    bounds, left = _bisect(heights, order, size - len(last))
+    place = np.empty(size, dtype=np.uint32)
+    place[order] = np.arange(size, dtype=np.uint32)
+    return Tree(order, place, bounds, left)
+
+
+def border(tree: Tree, edges: Edges) -> Border:
+    found = Border(
+        np.zeros(len(tree.left) + 1, dtype=np.int64),
+        np.empty(2 * len(edges.other) + 32 * len(tree.order), dtype=np.uint32),
+    )
+    if not _gather_borders(tree, edges, found):
+        raise Stalled("the chain has no small separators")
+    return found
+
+
+@kernel()
+def _distances(out: Edges, into: Edges, hub: NDArray[np.bool_], origin: int) -> Ints:
+    """Steps from `origin` in either direction, around the hubs; 0 where there is no such way."""
+    steps = np.zeros(len(hub), np.int32)
+    queue = np.empty(len(hub), np.uint32)
+    steps[origin], queue[0] = 1, origin
+    head, tail = 0, 1
+    while head < tail:
+        j = queue[head]
+        head += 1
+        for edges in (out, into):
+            for e in range(edges.start[j], edges.start[j + 1]):
+                i = edges.other[e]
+                if steps[i] == 0 and not hub[i]:
+                    steps[i], queue[tail] = steps[j] + 1, i
+                    tail += 1
+    return steps
+
+
+@kernel()
+def _longest_jump(out: Edges, hub: NDArray[np.bool_], column: NDArray[np.int64]) -> int:
+    longest = 1
+    for j in range(len(hub)):
+        for e in range(out.start[j], out.start[j + 1]):
+            i = out.other[e]
+            if not (hub[i] or hub[j]):
+                longest = max(longest, abs(column[i] - column[j]))
+    return longest
+
+
+@kernel()
+def _best_cut(heights: Ints, states: Unsigned, work: NDArray[np.int64]) -> tuple[int, int]:
+    """The height and its level whose separator is smallest for the smaller half; −1 if none cuts."""
+    level, below, above = work[0], work[1], work[2]
+    for h in range(_HEIGHTS):
+        level[h] = below[h] = above[h] = 0
+    stride = 1 + len(states) // _SAMPLE
+    count = 0
+    for k in range(0, len(states), stride):
+        count += 1
+        for h in range(_HEIGHTS):
+            level[h] += heights[states[k], h]
+    for h in range(_HEIGHTS):
+        level[h] = int(level[h] / count + 0.5)
+    for k in range(0, len(states), stride):
+        for h in range(_HEIGHTS):
+            below[h] += heights[states[k], h] < level[h]
+            above[h] += heights[states[k], h] > level[h]
+    best, least = -1, np.inf
+    for h in range(_HEIGHTS):
+        if below[h] and above[h]:
+            cost = (count - below[h] - above[h]) / (below[h] * above[h])
+            if cost < least:
+                best, least = h, cost
+    return best, level[best]
+
+
+@kernel()
+def _bisect(heights: Ints, order: Unsigned, inner: int) -> tuple[Ints, Ints]:
+    """Rearrange `order[:inner]`. The fronts are found root first, so they are filled in backwards."""
+    size = len(order)
+    most = 2 * size + 2
+    bounds, left = np.empty(most + 1, np.int32), np.empty(most, np.int32)
+    work = np.empty((3, _HEIGHTS), np.int64)
+    spare = np.empty(size, np.uint32)
+    t = most - 1
+    bounds[most], bounds[t] = size, inner
+    # A region, and the front whose left child it is.
+    pending = [(0, inner, t), (inner, inner, -1)]
+    while pending:
+        low, high, parent = pending.pop()
+        t -= 1
+        bounds[t], left[t] = low, -1
+        if parent >= 0:
+            left[parent] = t
+        if high - low <= _LEAF:
+            continue
+        h, level = _best_cut(heights, order[low:high], work)
+        if h < 0:
+            continue
+        middle, over, on = low, 0, size
+        for k in range(low, high):
+            state = order[k]
+            if heights[state, h] < level:
+                order[middle] = state
+                middle += 1
+            elif heights[state, h] > level:
+                spare[over] = state
+                over += 1
+            else:
+                on -= 1
+                spare[on] = state
+        for k in range(high - middle):
+            order[middle + k] = spare[k] if k < over else spare[size - 1 - (k - over)]
+        bounds[t] = middle + over
+        pending.append((low, middle, t))
+        pending.append((middle, middle + over, -1))
+    for k in range(t, most):
+        left[k] = max(-1, left[k] - t)
+    return bounds[t:], left[t:]
+
+
+@kernel()
+def _gather_borders(tree: Tree, edges: Edges, found: Border) -> bool:
+    start, places = found
+    seen = np.zeros(len(tree.order), np.int32)
+    count = 0
+    for t in range(len(tree.left)):
+        end = tree.bounds[t + 1]
+        if count + len(seen) > len(places):
+            return False
+        if tree.left[t] >= 0:
+            for child in (np.int64(tree.left[t]), t - 1):
+                for b in range(start[child], start[child + 1]):
+                    k = places[b]
+                    if k >= end and seen[k] <= t:
+                        seen[k], places[count] = t + 1, k
+                        count += 1
+        for own in range(tree.bounds[t], end):
+            j = tree.order[own]
+            for e in range(edges.start[j], edges.start[j + 1]):
+                k = tree.place[edges.other[e]]
+                if k >= end and seen[k] <= t:
+                    seen[k], places[count] = t + 1, k
+                    count += 1
+        start[t + 1] = count
+    return True

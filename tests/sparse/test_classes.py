@@ -1,0 +1,136 @@
+"""Reducible chains, passage times and transients."""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from scipy import stats
+from sparse.sparse_support import ask, assert_right, codes, compiled
+
+from markovc_backends.sparse import transient
+from markovc_backends.sparse.solver import SparseSolver
+from markovc_compiler.diagnostics import SolveError, SpecError
+from markovc_compiler.expressions.tree import Variable
+
+FORK = """
+states: [s, a, b, c, z]
+transitions: {s -> a: 3, s -> z: 1, a -> b: 1, b -> c: 2, c -> b: 5, z -> z: 4}
+measures:
+  stuck: prob(state == z)
+  in_b: prob(state == b)
+  passing: prob(state == a)
+  maybe: time_to(state == z)
+  decided: time_to(state == z or state == b)
+  already: time_to(state == s)
+"""
+SERVERS = """
+parameters: {N: 40, fast: 1}
+states:
+  n: {range: 0..N, birth: 0.5*(N - n), death: 2*n}
+  flip: {range: 0..1, birth: fast, death: 3*fast}
+measures: {up: mean(n), all: prob(n == N), flipped: mean(flip)}
+"""
+
+
+def test_closed_classes_are_weighted_from_the_start():
+    solver, found = ask(FORK)
+    assert_right(found["stuck"], 1 / 4)
+    assert_right(found["in_b"], 3 / 4 * 5 / 7)
+    assert found["passing"] == (0, 0)
+    assert found["maybe"] == (math.inf, 0)
+    assert_right(found["decided"], 1 / 4 + 3 / 4)
+    assert found["already"] == (0, 0)
+    assert codes(solver) == ["reducible"]
+
+
+def test_a_rare_ruin_keeps_its_digits():
+    text = """
+states:
+  n: {range: 0..200, start: 100, birth: 3*(n > 0), death: n < 200}
+measures: {ruin: prob(n == 0)}
+"""
+    assert_right(ask(text)[1]["ruin"], Fraction(1, 3**100 + 1))
+
+
+def test_one_closed_class_needs_no_warning_and_no_value_elsewhere():
+    text = """
+states:
+  n: {range: 0..2, birth: 1, death: n == 2}
+measures: {inverse: mean(1/n)}
+"""
+    solver, found = ask(text)
+    assert_right(found["inverse"], 0.75)
+    assert not codes(solver)
+    with pytest.raises(SpecError, match="n = 0"):
+        ask(text, at=1.0)
+
+
+@pytest.mark.parametrize("method", ["auto", "gth", "dissection", "multilevel"])
+def test_a_mean_time_of_1e15_keeps_its_digits(method):
+    text = """
+states:
+  n: {range: 0..60, birth: 1, death: 2}
+  noise: {range: 0..20, birth: 5, death: 3}
+measures: {overflow: time_to(n == 49)}
+"""
+    assert_right(ask(text, method=method)[1]["overflow"], sum(2**k - 1 for k in range(1, 50)))
+
+
+def test_immediate_transitions_have_a_throughput_and_a_spread_start():
+    text = """
+states: {n: 0..3}
+transitions:
+  left: {when: n == 0, do: n = 1, weight: 1}
+  right: {when: n == 0, do: n = 2, weight: 3}
+  back: {when: n > 0, do: n = 0, rate: n}
+measures: {lefts: throughput(left), backs: throughput(back), wait: time_to(n == 1)}
+"""
+    _, found = ask(text)
+    assert_right(found["backs"], 1 / (1 / 4 + 3 / 8))
+    assert_right(found["lefts"], 1 / (1 / 4 + 3 / 8) / 4)
+    assert_right(found["wait"], 3 / 2)
+
+
+def assert_servers(found, size, time, fast):
+    p = -0.2 * math.expm1(-2.5 * time)
+    assert_right(found["up"], size * p)
+    assert_right(found["all"], p**size)
+    assert_right(found["flipped"], -0.25 * math.expm1(-4 * fast * time))
+
+
+@pytest.mark.parametrize("fast", [1, 1e3, 1e12])
+@pytest.mark.parametrize("time", [1e-3, 0.7, 1e4])
+def test_transient_of_independent_servers(time, fast):
+    assert_servers(ask(compiled(SERVERS, fast=fast), at=time)[1], 40, time, fast)
+
+
+def test_several_times_continue_from_one_another():
+    model, solver = compiled(SERVERS), None
+    for time in (0.01, 0.5, 0.5, 3.0, 0.2):
+        solver, found = ask(model, at=time, previous=solver)
+        assert_servers(found, 40, time, 1)
+
+
+def test_time_zero_is_the_start():
+    assert ask(SERVERS, at=0.0)[1]["up"] == (0, 0)
+
+
+def test_steps_end_at_the_stationary_law(monkeypatch):
+    monkeypatch.setattr(transient, "_MAX_DENSE", 0)
+    solver, found = ask(SERVERS, at=1e12)
+    assert_servers(found, 40, 1e12, 1)
+    assert "stationary" in solver.reason
+
+
+def test_a_transient_out_of_reach_is_refused(monkeypatch):
+    monkeypatch.setattr(transient, "_MAX_DENSE", 0)
+    monkeypatch.setattr(transient, "_MAX_WORK", 1e7)
+    with pytest.raises(SolveError, match="too stiff"):
+        ask(compiled(SERVERS, fast=1e12), at=1.0)
+
+
+def test_distribution_at_a_time():
+    pmf = SparseSolver(compiled(SERVERS), at=0.1).distribution(Variable("n"), 1e-9)
+    truth = stats.binom.pmf(np.arange(41), 40, -0.2 * math.expm1(-0.25))
+    np.testing.assert_allclose(pmf.probabilities, truth, rtol=1e-9)

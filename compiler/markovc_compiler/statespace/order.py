@@ -7,6 +7,7 @@ job at the head. The first `servers` jobs are in service. FCFS appends a job and
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
 from dataclasses import replace
 
 from markovc_compiler.diagnostics import SolveError, error
@@ -15,7 +16,7 @@ from markovc_compiler.expressions.intervals import enclose
 from markovc_compiler.expressions.tree import ONE, ZERO, Call, Expr, Variable
 from markovc_compiler.model import Event, Group, Model, StateVariable
 from markovc_compiler.statespace.bounds import bounds
-from markovc_compiler.statespace.values import constant, start_state
+from markovc_compiler.statespace.values import chain_parameters, constant, require_values, start_state
 
 _MOST_ORDERS = 2**44
 
@@ -43,13 +44,22 @@ def _jobs(group: Group) -> Expr:
     return build.add(*map(Variable, group.variables))
 
 
+def order_matters(model: Model, group: Group, known: Collection[str]) -> bool:
+    """Whether jobs of several classes may have to wait here, as far as the `known` parameters tell."""
+    if not group.hides_order or not chain_parameters(model) <= set(known):
+        return group.hides_order
+    return most_jobs(model, group) > constant(model, group.servers)
+
+
 def with_queue_orders(model: Model) -> Model:
     """The model itself if it hides no order; else the one whose chain is exact for every measure."""
     if not any(group.hides_order for group in model.groups):
         return model
+    require_values(model, chain_parameters(model))
     ordered = model
     for group in model.groups:
-        if group.hides_order and (most := most_jobs(model, group)) > constant(model, group.servers):
+        if order_matters(model, group, model.values):
+            most = most_jobs(model, group)
             if most * math.log2(len(group.services)) > math.log2(_MOST_ORDERS):
                 raise needs_order(group, "has no bound" if most == math.inf else "is too long")
             ordered = _with_order(ordered, group, int(most))

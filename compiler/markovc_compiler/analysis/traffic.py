@@ -91,15 +91,19 @@ def visit_loads(
     rates = {move: rate for move, rate in known.items() if rate is not None}
     if len(rates) < len(known):
         return loads, equations, {}
-    y = _stationary(nodes, rates)
+    y = invariant_measure(nodes, rates)
     flows = {i: y[i] * sum(r for (source, _), r in rates.items() if source == i) for i in nodes}
     scale = y[root] if root == OUTSIDE else flows[root]
     return loads, equations, {symbol[node]: flows[node] / scale for node in inside}
 
 
-def _stationary(nodes: list[str], rates: Mapping[Move, Scalar]) -> dict[str, Scalar]:
-    """An invariant measure of an irreducible chain, by state reduction (GTH): no subtraction."""
-    rows = {i: {j: rate for (source, j), rate in rates.items() if source == i} for i in nodes}
+def invariant_measure(
+    nodes: list[_Node], rates: Mapping[tuple[_Node, _Node], Scalar]
+) -> dict[_Node, Scalar]:
+    """For an irreducible chain, by state reduction (GTH), which never subtracts."""
+    rows: dict[_Node, dict[_Node, Scalar]] = {node: {} for node in nodes}
+    for (i, j), rate in rates.items():
+        rows[i][j] = rate
     inflows = {}
     for node in reversed(nodes[1:]):
         out = rows.pop(node)
@@ -108,7 +112,7 @@ def _stationary(nodes: list[str], rates: Mapping[Move, Scalar]) -> dict[str, Sca
         for i, share in inflows[node].items():
             for j in out.keys() - {i}:
                 rows[i][j] = rows[i].get(j, 0) + share * out[j]
-    y: dict[str, Scalar] = {nodes[0]: Fraction(1)}
+    y: dict[_Node, Scalar] = {nodes[0]: Fraction(1)}
     for node in nodes[1:]:
         y[node] = sum((y[i] * share for i, share in inflows[node].items()), Fraction(0))
     return y

@@ -1,0 +1,64 @@
+"""Finding the policies that break product form, by taking them away and proving again."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from functools import cache
+
+from markovc_compiler.expressions.tree import variables
+from markovc_compiler.model import Model, Policy
+
+_MOST_TRIED = 60
+
+
+def without(model: Model, policies: Collection[Policy]) -> Model:
+    events = tuple(
+        replace(event, factors=tuple(f for f in event.factors if f.policy not in policies))
+        for event in model.events
+    )
+    constraints = tuple(c for c in model.constraints if c.policy not in policies)
+    groups = tuple(
+        replace(group, class_dependent=None) if group.class_dependent in policies else group
+        for group in model.groups
+    )
+    return replace(model, events=events, constraints=constraints, groups=groups)
+
+
+def culprits(
+    model: Model, has_product_form: Callable[[Model], bool], suspects: Collection[Policy]
+) -> list[Policy]:
+    """Of the suspects in a model with no product form, those to blame; none if it never had one.
+
+    Policies written in one place, as in a family, stand or fall together. Each whose removal is
+    enough by itself is to blame. Failing that, all are taken away and put back while product form
+    lasts: first those that look at the same variables, together, since a limit on a sum is
+    harmless only if it binds each term.
+    """
+    places: dict[object, frozenset[Policy]] = {}
+    for policy in suspects:
+        places[policy.span] = places.get(policy.span, frozenset()) | {policy}
+
+    @cache
+    def mended_by(removed: frozenset[Policy]) -> bool:
+        return bool(removed) and has_product_form(without(model, removed))
+
+    removed, units = frozenset(suspects), list(places.values())[:_MOST_TRIED]
+    if enough := [unit for unit in units if mended_by(unit)]:
+        removed = frozenset[Policy]().union(*enough)
+    elif mended_by(removed):
+        for unit in [*_by_variables(model, removed), *units, *units]:
+            if mended_by(removed - unit):
+                removed -= unit
+    else:
+        return []
+    return [policy for policy in model.policies if policy in removed]
+
+
+def _by_variables(model: Model, policies: frozenset[Policy]) -> list[frozenset[Policy]]:
+    watched: dict[frozenset[str], frozenset[Policy]] = {}
+    for factor in (factor for event in model.events for factor in event.factors):
+        if factor.policy in policies:
+            names = variables(factor.value)
+            watched[names] = watched.get(names, frozenset()) | {factor.policy}
+    return list(watched.values())[:_MOST_TRIED]

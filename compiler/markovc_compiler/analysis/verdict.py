@@ -1,0 +1,31 @@
+"""The answer to one question about a model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+from markovc_compiler.analysis.proof import Proof
+
+Scope = Literal["all-parameters", "these-values"]
+
+
+@dataclass(frozen=True)
+class Verdict:
+    holds: bool | None
+    """None if it was not decided."""
+    scope: Scope
+    reason: str
+
+
+def on_values(holds: bool | None, reason: str) -> Verdict:
+    return Verdict(holds, "these-values", reason)
+
+
+def proven(proof: Proof, scope: Scope, reason: str) -> Verdict:
+    if scope == "these-values":
+        return Verdict(True, scope, f"{reason}; proven at these values, with no state enumerated")
+    whole = f", with {', '.join(sorted(proof.whole))} whole" if proof.whole else ""
+    return Verdict(
+        True, scope, f"{reason}; proven for all parameters that keep the rates positive{whole}"
+    )

@@ -1,0 +1,129 @@
+"""The three verdicts. Each takes the strongest ground there is, and works it out only when asked.
+
+In order: a proof for all parameters, a proof at these values, the explicit chain if it is small,
+the states around each policy, the explicit chain if it fits. After that it is undecided.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+from markovc_compiler.analysis.blame import culprits
+from markovc_compiler.analysis.insensitivity import insensitivity
+from markovc_compiler.analysis.proof import Proof, independent_parts, prove
+from markovc_compiler.analysis.verdict import Scope, Verdict, on_values, proven
+from markovc_compiler.analysis.weight import Weight
+from markovc_compiler.diagnostics import MarkovcError
+from markovc_compiler.model import Model, Policy
+
+if TYPE_CHECKING:
+    from markovc_compiler.analysis.findings import Findings
+    from markovc_compiler.analysis.splitting import Stationary
+
+_SMALL_NET = 5000
+
+
+class Verdicts:
+    def __init__(
+        self, model: Model, max_states: int | None = None, stationary: Stationary | None = None
+    ) -> None:
+        self.model, self._max_states, self._stationary = model, max_states, stationary
+
+    @cached_property
+    def general(self) -> Proof | None:
+        return prove(self.model)
+
+    @cached_property
+    def particular(self) -> Proof | None:
+        return prove(self.model, self.model.values)
+
+    def _proofs(self) -> Iterator[tuple[Proof, Scope]]:
+        if self.general:
+            yield self.general, "all-parameters"
+        if self.particular:
+            yield self.particular, "these-values"
+
+    @property
+    def weight(self) -> Weight | None:
+        return next((proof.weight for proof, _ in self._proofs() if proof.weight), None)
+
+    @cached_property
+    def findings(self) -> Findings:
+        # SciPy is loaded only where no proof settles the question.
+        from markovc_compiler.analysis.findings import Findings
+
+        return Findings(self.model, self._max_states, self._stationary)
+
+    @cached_property
+    def reversible(self) -> Verdict:
+        for proof, scope in self._proofs():
+            if proof.reversible and proof.dimension <= 1:
+                return proven(
+                    proof, scope, "a birth–death chain has no cycle to break Kolmogorov's criterion"
+                )
+            if proof.reversible:
+                return proven(
+                    proof, scope, "each transition is in detailed balance with its reverse"
+                )
+        return self.findings.reversible
+
+    @cached_property
+    def balance(self) -> Verdict:
+        """Station balance, which detailed balance implies."""
+        for proof, scope in self._proofs():
+            return proven(proof, scope, "station balance holds")
+        return self.findings.balance
+
+    @cached_property
+    def product_form(self) -> Verdict:
+        for proof, scope in self._proofs():
+            if proof.splits:
+                return proven(proof, scope, self._how_it_splits(proof))
+        if not self.model.groups and independent_parts(self.model) > 1:
+            return Verdict(True, "all-parameters", "the variables fall into independent groups")
+        return self.findings.product_form(balanced=any(self._proofs()))
+
+    def _how_it_splits(self, proof: Proof) -> str:
+        if not self.model.groups and proof.dimension <= 1:
+            return "it is reversible with one free variable"
+        parts = "class or station" if self.model.groups else "group of variables"
+        theorem = (
+            "detailed balance"
+            if proof.reversible
+            else "station balance (Jackson, Gordon–Newell, BCMP)"
+        )
+        return f"{theorem} holds for a weight with one factor for each {parts}"
+
+    @cached_property
+    def insensitive(self) -> Verdict:
+        return insensitivity(self.model, self.balance if self.model.groups else on_values(None, ""))
+
+    @cached_property
+    def culprits(self) -> list[Policy]:
+        """The policies without which the model would have the product form that it lacks."""
+        if not self.model.policies or any(proof.splits for proof, _ in self._proofs()):
+            return []
+        if any(event.priority for event in self.model.events):
+            factors = (factor for event in self.model.events for factor in event.factors)
+            loops = {
+                factor.policy for factor in factors if factor.policy and factor.role == "speed"
+            }
+            found = culprits(self.model, _shown_to_split, loops)
+        else:
+            found = culprits(self.model, _proven_to_split, self.model.policies)
+        return found if found and self.product_form.holds is False else []
+
+
+def _proven_to_split(model: Model) -> bool:
+    proof = prove(model, model.values)
+    return bool(proof and proof.splits)
+
+
+def _shown_to_split(model: Model) -> bool:
+    """No proof covers immediate transitions, so the chain of a small net must show it."""
+    try:
+        return bool(Verdicts(model, _SMALL_NET).product_form.holds)
+    except MarkovcError:
+        return False

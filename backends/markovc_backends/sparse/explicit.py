@@ -21,6 +21,7 @@ from markovc_compiler.expressions.tree import Call, Expr, Name
 from markovc_compiler.model import Model
 from markovc_compiler.moves import flow
 from markovc_compiler.statespace import explore
+from markovc_compiler.statespace.build import build_chain
 from markovc_compiler.statespace.values import refusal
 from markovc_compiler.statespace.vanishing import eliminate
 
@@ -58,7 +59,7 @@ class Explicit:
         """The law behind the latest answer."""
         self._limit: tuple[Goal, Law] | None = None
         self._transient: tuple[float, Law] | None = None
-        self._explored: explore.Graph | None
+        self._explored: explore.Graph | None = None
         if previous and previous.caps != self.caps:
             previous = None
         if previous and len(previous.chain) > (max_states or math.inf):
@@ -66,12 +67,12 @@ class Explicit:
         if previous and previous.model is model:
             self._explored, self.chain = previous._explored, previous.chain
             self._limit, self._transient = previous._limit, previous._transient
+        elif previous and len(previous.chain) <= _KEPT:
+            graph = previous._explored and explore.rerate(previous._explored, model)
+            self._explored = graph or explore.explore(model, caps, max_states)
+            self.chain = eliminate(self._explored)
         else:
-            graph = None
-            if previous and previous._explored:
-                graph = explore.rerate(previous._explored, model)
-            graph = graph or explore.explore(model, caps, max_states)
-            self._explored, self.chain = graph if len(graph) <= _KEPT else None, eliminate(graph)
+            self.chain = build_chain(model, caps, max_states)
         self.graph = Graph(self.chain.rates, self.chain.states)
         if previous and self._same_graph(previous):
             self.memory = Memory(previous.memory.guess, dict(previous.memory.plans))

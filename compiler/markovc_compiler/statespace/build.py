@@ -8,6 +8,7 @@ from markovc_compiler.model import Model
 from markovc_compiler.statespace.chain import Chain
 from markovc_compiler.statespace.explore import explore
 from markovc_compiler.statespace.order import with_queue_orders
+from markovc_compiler.statespace.timed import timed_chain
 from markovc_compiler.statespace.vanishing import eliminate
 
 
@@ -18,4 +19,7 @@ def build_chain(
 
     A throughput on such a chain is the flow of the events of `with_queue_orders(model)`.
     """
-    return eliminate(explore(with_queue_orders(model), caps, max_states))
+    model = with_queue_orders(model)
+    if any(event.priority for event in model.events):
+        return eliminate(explore(model, caps, max_states))
+    return timed_chain(model, caps, max_states)

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import math
 import os
 from collections import deque
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,8 +16,8 @@ from markovc_compiler.diagnostics import SolveError, SpecError, error
 from markovc_compiler.expressions.blocks import Floats, Mask, evaluate_block
 from markovc_compiler.expressions.scalar import Undefined
 from markovc_compiler.model import Model
-from markovc_compiler.statespace.leap import Leaper, reached_among
-from markovc_compiler.statespace.packing import Indices, Keys, StateTable
+from markovc_compiler.statespace.leap import Leaper
+from markovc_compiler.statespace.packing import Indices, StateTable
 from markovc_compiler.statespace.successors import Stepper, Steps, Successors
 from markovc_compiler.statespace.values import (
     chain_parameters,
@@ -27,8 +26,8 @@ from markovc_compiler.statespace.values import (
     start_state,
 )
 
-_BLOCK = 1 << 15
-_NARROW = 64
+_BLOCK = 1 << 14
+_FEW = 64
 _BYTES_PER_STATE, _BYTES_PER_TRANSITION = 200, 70
 
 
@@ -73,10 +72,9 @@ def explore(
     model: Model, caps: Mapping[str, int] | None = None, max_states: int | None = None
 ) -> Graph:
     """The whole graph, or `too-large`: past `max_states`, or without it past the memory."""
-    graph = explore_part(model, max_states, caps)
-    if not graph.complete:
-        limit = "the limit" if max_states else "what fits in memory"
-        raise too_large(model, f"more than {max_states or len(graph):,} states, which is {limit}")
+    search = Search(model, max_states, caps)
+    graph = _assemble(search)
+    search.insist_complete()
     return graph
 
 
@@ -88,33 +86,71 @@ def explore_part(
     keep: Callable[[NDArray[Any]], Mask] | None = None,
 ) -> Graph:
     """As much of the graph as is reached through the states to `keep` before the limit is passed."""
-    stepper = checked_stepper(model, caps)
-    packing, table = stepper.packing, StateTable(stepper.packing)
-    table.add(packing.pack(np.array([start or start_state(model)])))
-    box = math.prod(field.high - field.low + 1 for field in packing.fields.values())
-    if len(model.variables) == 1 and _NARROW < box <= min(len(model.events), max_states or box):
-        (field,) = packing.fields.values()
-        everything = packing.pack(np.arange(field.low, field.high + 1)[:, None])
-        table.add(reached_among(stepper, table.keys, everything))
-    leaper, parts = Leaper(stepper), deque[tuple[int, Successors, Indices]]()
-    done = transitions = 0
-    while done < len(table):
-        room = (max_states or 2**31 - 2) - len(table)
-        weight = len(table) * _BYTES_PER_STATE + transitions * _BYTES_PER_TRANSITION
-        if room < 0 or (not max_states and weight > memory_limit()):
-            break
-        keys = table.keys[done : done + _BLOCK]
-        found = stepper.successors(keys)
-        if keep:
-            kept = keep(packing.unpack(found.steps.targets))
-            found = found._replace(steps=Steps(*(part[kept] for part in found.steps)))  # type: ignore[arg-type]
-        targets = table.add(found.steps.targets)
-        parts.append((done, found._replace(steps=found.steps._replace(targets=keys[:0])), targets))
-        done, transitions = done + len(keys), transitions + len(targets)
-        if not keep and 0 < len(table) - done <= _NARROW:
-            table.add(leaper.leap(table.keys[done:], room + 1))
-        progress.report("exploring states", len(table))
-    return _assemble(stepper, table.keys, done, transitions, parts)
+    return _assemble(Search(model, max_states, caps, start, keep))
+
+
+class Search:
+    """A breadth-first search, block by block. The first `done` states of `table` are explored."""
+
+    def __init__(
+        self,
+        model: Model,
+        max_states: int | None,
+        caps: Mapping[str, int] | None = None,
+        start: Sequence[int] | None = None,
+        keep: Callable[[NDArray[Any]], Mask] | None = None,
+    ) -> None:
+        self.stepper, self._max_states, self._keep = checked_stepper(model, caps), max_states, keep
+        self.table = StateTable(self.stepper.packing)
+        self.table.add(self.stepper.packing.pack(np.array([start or start_state(model)])))
+        self.done = self.transitions = 0
+        self._cuts: list[tuple[str, Indices, Floats]] = []
+
+    def __iter__(self) -> Iterator[tuple[int, Successors, Indices]]:
+        """For each block its first state, its transitions, and the numbers of their targets."""
+        stepper, table, most = self.stepper, self.table, self._max_states
+        leaper, memory = Leaper(stepper), memory_limit()
+        while self.done < len(table):
+            room = (most or 2**31 - 2) - len(table)
+            weight = len(table) * _BYTES_PER_STATE + self.transitions * _BYTES_PER_TRANSITION
+            if room < 0 or (not most and weight > memory):
+                return
+            if not self._keep and len(ahead := leaper.ahead(table.keys, self.done, room + 1)):
+                table.add(ahead)
+            first, keys = self.done, table.keys[self.done : self.done + _BLOCK]
+            found = stepper.successors(keys)
+            if self._keep:
+                kept = self._keep(stepper.packing.unpack(found.steps.targets))
+                found = found._replace(steps=Steps(*(part[kept] for part in found.steps)))  # type: ignore[arg-type]
+            targets = table.add(found.steps.targets)
+            self._cuts += [(name, rows + first, lost) for name, rows, lost in found.cut]
+            self.done += len(keys)
+            self.transitions += len(targets)
+            progress.report("exploring states", len(table))
+            yield (
+                first,
+                found._replace(steps=found.steps._replace(targets=keys[:0].copy())),
+                targets,
+            )
+
+    @property
+    def cut(self) -> dict[str, Floats]:
+        cut: dict[str, Floats] = {}
+        for name, rows, lost in self._cuts:
+            if name not in cut:
+                cut[name] = np.zeros(self.done)
+            cut[name][rows] += lost
+        return cut
+
+    @property
+    def states(self) -> NDArray[np.signedinteger]:
+        return self.stepper.packing.unpack(self.table.keys[: self.done])
+
+    def insist_complete(self) -> None:
+        if self.done < len(self.table) or self.done > (self._max_states or self.done):
+            limit = "the limit" if self._max_states else "what fits in memory"
+            size = f"more than {self._max_states or self.done:,} states, which is {limit}"
+            raise too_large(self.stepper.model, size)
 
 
 def checked_stepper(model: Model, caps: Mapping[str, int] | None = None) -> Stepper:
@@ -135,16 +171,11 @@ def checked_stepper(model: Model, caps: Mapping[str, int] | None = None) -> Step
     return Stepper(model, caps)
 
 
-def _assemble(
-    stepper: Stepper,
-    keys: Keys,
-    done: int,
-    size: int,
-    parts: deque[tuple[int, Successors, Indices]],
-) -> Graph:
+def _assemble(search: Search) -> Graph:
+    parts = deque(search)
+    size, done = search.transitions, search.done
     sources, targets, events = (np.empty(size, dtype=np.int32) for _ in range(3))
     rates, vanishing = np.empty(size), np.empty(done, dtype=bool)
-    cut: dict[str, Floats] = {}
     end = 0
     while parts:
         first, found, reached = parts.popleft()
@@ -152,18 +183,15 @@ def _assemble(
         sources[span], targets[span] = found.steps.rows + first, reached
         events[span], rates[span] = found.steps.events, found.steps.rates
         vanishing[first : first + len(found.vanishing)] = found.vanishing
-        for name, rows, lost in found.cut:
-            cut.setdefault(name, np.zeros(done))[rows + first] += lost
     edges: list[Any] = [sources, targets, events, rates]
-    if done < len(keys):
+    if not (complete := done == len(search.table)):
         edges = [part[targets < done] for part in edges]
-    states = stepper.packing.unpack(keys[:done])
-    return Graph(stepper.model, states, vanishing, *edges, cut, done == len(keys))  # type: ignore[call-arg]
+    return Graph(search.stepper.model, search.states, vanishing, *edges, search.cut, complete)  # type: ignore[call-arg]
 
 
 def rerate(graph: Graph, model: Model) -> Graph | None:
     """The graph of a model that differs in its rates alone, with no search; else None."""
-    if graph.cut or model.variables != graph.model.variables or len(graph) < _NARROW:
+    if graph.cut or model.variables != graph.model.variables or len(graph) < _FEW:
         return None
     stepper = checked_stepper(model)
     if (

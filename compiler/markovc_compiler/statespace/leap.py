@@ -2,10 +2,12 @@
 
 The latest levels are shifted ahead many times by the way that the front has just moved. Of these
 guesses only those are kept that transitions really lead to, so a bad guess costs time and no more.
+Where the states found so far fill their box, the guess is the whole box of the variables' ranges.
 """
 
 from __future__ import annotations
 
+import math
 from collections import deque
 
 import numpy as np
@@ -16,7 +18,12 @@ from markovc_compiler.statespace.successors import Stepper
 _PERIOD = 12
 """A front that repeats its shape every 1, 2, 3, 4 or 6 levels does so every 12."""
 _PATIENCE = 200
-_BLOCK = 1 << 16
+_BLOCK = 1 << 14
+_NARROW = 64
+_LEVEL = 2000
+"""The Python around one level costs as much as the transitions of so many states."""
+_REVIEW = 32
+_BOX = 1 << 24
 _LONGEST = 1 << 21
 
 
@@ -47,8 +54,33 @@ class Leaper:
         self._stepper = stepper
         self._levels = deque[Keys](maxlen=_PERIOD + 1)
         self._wait, self._backoff, self._length = _PATIENCE, _PERIOD + 1, 4096
+        self._calls = 0
+        self._box = math.prod(f.high - f.low + 1 for f in stepper.packing.fields.values())
 
-    def leap(self, front: Keys, most: int) -> Keys:
+    def ahead(self, known: Keys, done: int, most: int) -> Keys:
+        """Reachable states beyond the `known` ones, of which `done` are explored; often none."""
+        self._calls += 1
+        if self._box <= min(_BOX, most) and self._box_is_likely(known):
+            self._box = _BOX + 1
+            return reached_among(self._stepper, known, self._stepper.packing.everything())
+        return self._leap(known[done:], most) if 0 < done >= len(known) - _NARROW else known[:0]
+
+    def _box_is_likely(self, known: Keys) -> bool:
+        model, packing = self._stepper.model, self._stepper.packing
+        if len(model.variables) == 1 and _NARROW < self._box <= len(model.events):
+            return True  # A drawn diagram.
+        if self._calls % _REVIEW or len(known) > self._calls * _LEVEL / 4:
+            return False
+        spans = np.ptp(packing.unpack(known), axis=0) + 1.0
+        # The search has at least as many levels to come as it takes to cross the box.
+        levels = self._calls * max(
+            (f.high - f.low + 1) / span
+            for f, span in zip(packing.fields.values(), spans, strict=True)
+            if span > 2 or span == spans.max()
+        )
+        return bool(spans.prod() < 5 * len(known) and self._box < _LEVEL * levels)
+
+    def _leap(self, front: Keys, most: int) -> Keys:
         """Reachable states beyond a narrow front, about `most` at most; often none."""
         self._levels.append(front)
         self._wait -= 1

@@ -14,7 +14,8 @@ Indices = NDArray[np.int32]
 
 _WORD = 62
 _DIRECT_BITS = 23
-_DICTIONARY_STATES = 60_000
+_DICTIONARY_STATES = 16_000
+_CACHED = 1 << 15
 
 
 class Field(NamedTuple):
@@ -52,9 +53,18 @@ class Packing:
         size = max(max(-field.low, field.high) for field in self.fields.values())
         kind = np.int16 if size < 2**14 else np.int32 if size < 2**30 else np.int64
         states = np.empty((len(keys), len(self.fields)), dtype=kind, order="F")
-        for column, name in enumerate(self.fields):
-            states[:, column] = self.column(keys, name)
+        for first in range(0, len(keys), _CACHED):
+            part = slice(first, first + _CACHED)
+            for column, name in enumerate(self.fields):
+                states[part, column] = self.column(keys[part], name)
         return states
+
+    def everything(self) -> Keys:
+        """Each state of the box. It must be small enough for one word."""
+        keys = np.zeros(1, dtype=np.int64)
+        for field in self.fields.values():
+            keys = ((np.arange(field.high - field.low + 1) << field.shift)[:, None] + keys).ravel()
+        return keys[:, None]
 
     def inside(self, states: NDArray[Any]) -> NDArray[np.bool_]:
         lows, highs = np.array([(field.low, field.high) for field in self.fields.values()]).T
@@ -105,7 +115,7 @@ class StateTable:
     def add(self, keys: Keys) -> Indices:
         """The number of each state. New ones get the next numbers, in the order that they come."""
         if (needed := self._size + len(keys)) > len(self._keys):
-            grown = np.empty((2 * needed, keys.shape[1]), dtype=np.int64)
+            grown = np.empty((4 * needed, keys.shape[1]), dtype=np.int64)
             grown[: self._size] = self.keys
             self._keys = grown
         if self._direct is not None:
@@ -135,8 +145,8 @@ class StateTable:
     def _add_by_hash(self, keys: Keys) -> Indices:
         from markovc_compiler.statespace.hashing import insert
 
-        if self._slots is None or 1.5 * (self._size + len(keys)) > len(self._slots):
-            self._slots = np.zeros(1 << (3 * (self._size + len(keys))).bit_length(), np.int32)
+        if self._slots is None or 2 * self._size + len(keys) >= len(self._slots):
+            self._slots = np.zeros(2 << (2 * self._size + len(keys)).bit_length(), np.int32)
             self._dictionary.clear()
             insert(self._slots, self._keys, 0, self.keys)
         indices, self._size = insert(self._slots, self._keys, self._size, keys)

@@ -1,0 +1,256 @@
+"""The event loop. It knows no model, so it compiles once.
+
+The rates and the observed functions of a state are worked out when it is first met, and kept in a
+cache of fixed size. A state that is met again costs a look-up, and memory does not grow with the
+state space. The time spent in a state is added to the totals when it leaves the cache.
+"""
+
+from __future__ import annotations
+
+import math
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from markovc_backends.simulation.bytecode import Code, Floats, Integers
+from markovc_backends.simulation.jobs import (
+    NONE,
+    Jobs,
+    Lanes,
+    clear,
+    is_full,
+    join,
+    leave,
+    new_work,
+    repeat,
+)
+from markovc_backends.simulation.machine import MIX, Memo, execute
+from markovc_backends.simulation.program import Rules
+from markovc_compiler.jit import kernel
+
+MOST_IMMEDIATE = 10_000_000
+_FUEL = 2_000_000
+_CACHE_WORDS = 2**22
+_EMPTY, _TIMED, _VANISHING = range(3)
+# When fixed times end together, a job that could be blocked, or a timer, goes last.
+_TIE_BREAK = 1e-8
+
+
+class Pause(IntEnum):
+    """Why the kernel has come back. It can go on after the first four."""
+
+    BREATH, QUESTION, NO_ROOM, BATCH, DONE, STUCK, FAULT, LOOP = range(8)
+
+
+class Count(IntEnum):
+    EVENTS, PATH_EVENTS, BATCH, PATHS, STARTED, IMMEDIATE = range(6)
+
+
+class Clock(IntEnum):
+    PATH, BATCH, ENDED_PATHS = range(3)
+
+
+class Cache(NamedTuple):
+    kinds: Integers
+    states: Integers
+    spent: Floats
+    columns: Floats
+    sizes: Integers
+    events: Integers
+    rates: Floats
+    """For the events that are on, their rates summed up to each."""
+
+    @classmethod
+    def empty(cls, rules: Rules, events: int) -> Cache:
+        widths = len(rules.start), len(rules.columns), len(rules.races)
+        wanted = min(_CACHE_WORDS // (sum(widths) + widths[2]), events // 4, 2**15)
+        n = 1 << max(wanted, 1).bit_length()
+        kinds, sizes = np.zeros((2, n), dtype=np.int64)
+        states, on = (np.empty((n, w), dtype=np.int64) for w in widths[::2])
+        columns, rates = (np.empty((n, w)) for w in widths[1:])
+        return cls(kinds, states, np.zeros(n), columns, sizes, on, rates)
+
+
+class Walk(NamedTuple):
+    """Where a run stands. A path that ends is followed by another until `budget` is spent."""
+
+    budget: int
+    batch_ends: Integers
+    state: Integers
+    registers: Floats
+    counts: Integers
+    clocks: Floats
+    integrals: Floats
+    fired: Floats
+    enabled: Floats
+    """The time for which each event was on. It and the two before it start anew in each batch."""
+    at_ends: Floats
+    """The observed functions, summed over the states in which paths ended."""
+    undefined_at: Integers
+    """The last state in which an observed function had no value."""
+
+
+@kernel(_nrt=False)
+def advance(
+    code: Code,
+    memo: Memo,
+    rules: Rules,
+    lanes: Lanes,
+    jobs: Jobs,
+    cache: Cache,
+    walk: Walk,
+    rng: np.random.Generator,
+) -> Pause:
+    """Simulate until there is something for the caller to do, or for some hundredths of a second."""
+    x, counts, clocks, columns = walk.state, walk.counts, walk.clocks, cache.columns
+    fuel = _FUEL
+    while fuel > 0:
+        fuel -= 1 + ((len(x) + len(rules.lanes)) >> 2)
+        if not counts[Count.STARTED]:
+            _start_path(rules, lanes, jobs, walk, rng)
+            fuel -= len(rules.first_jobs)
+        if is_full(jobs):
+            return Pause.NO_ROOM
+        mixed = np.uint64(0)
+        for v in range(len(x)):
+            mixed = (mixed + np.uint64(x[v])) * MIX
+        slot = np.int64((mixed >> np.uint64(32)) * np.uint64(len(cache.kinds)) >> np.uint64(32))
+        known = cache.kinds[slot] != _EMPTY
+        for v in range(len(x)):
+            known &= cache.states[slot, v] == x[v]
+        if not known:
+            fuel -= len(code.instructions) >> 2
+            if not execute(code, memo, walk.registers, x):
+                return Pause.QUESTION
+            _spill(rules, cache, walk, slot)
+            if not _fill(rules, cache, walk, slot):
+                return Pause.FAULT
+        size, lane = cache.sizes[slot], NONE
+        total = cache.rates[slot, size - 1] if size else 0.0
+        if cache.kinds[slot] == _VANISHING:
+            counts[Count.IMMEDIATE] += 1
+            if counts[Count.IMMEDIATE] > MOST_IMMEDIATE:
+                return Pause.LOOP
+        else:
+            counts[Count.IMMEDIATE] = 0
+            reached = rules.goal != NONE and columns[slot, rules.goal] != 0
+            if not reached and counts[Count.PATH_EVENTS] >= walk.batch_ends[counts[Count.BATCH]]:
+                for each in range(len(cache.kinds)):
+                    _spill(rules, cache, walk, each)
+                counts[Count.BATCH] += 1
+                return Pause.BATCH
+            wait = rng.standard_exponential() / total if size else math.inf
+            for i in range(len(rules.lanes)):
+                speed = columns[slot, rules.lanes[i, 0]]
+                if speed > 0 and jobs.sizes[i]:
+                    left = jobs.ends[i, 0] - jobs.clocks[i]
+                    left = max(0.0, left + _TIE_BREAK * columns[slot, rules.lanes[i, 1]])
+                    if left < wait * speed:
+                        wait, lane = left / speed, i
+            if reached or wait == math.inf:
+                if rules.goal != NONE and not reached:
+                    return Pause.STUCK
+                _observe(rules, cache, walk, slot, 1.0, walk.at_ends)
+                clocks[Clock.ENDED_PATHS] += clocks[Clock.PATH]
+                counts[Count.PATHS] += 1
+                counts[Count.STARTED] = 0
+                if max(counts[Count.EVENTS], counts[Count.PATHS]) >= walk.budget:
+                    return Pause.DONE
+                continue
+            for i in range(len(rules.lanes)):
+                jobs.clocks[i] += wait * columns[slot, rules.lanes[i, 0]]
+            cache.spent[slot] += wait
+            clocks[Clock.PATH] += wait
+            clocks[Clock.BATCH] += wait
+        counts[Count.EVENTS] += 1
+        counts[Count.PATH_EVENTS] += 1
+        if lane == NONE:
+            mark, k = rng.random() * total, 0
+            for i in range(size - 1):
+                k += cache.rates[slot, i] <= mark
+            event = cache.events[slot, k]
+        else:
+            event = _outcome(rules, columns, slot, lane, rng.random())
+            if event == NONE:
+                repeat(lanes, jobs, lane, new_work(lanes, lane, rng))
+                continue
+            leave(lanes, jobs, jobs.heaps[lane, 0])
+        walk.fired[event] += 1
+        for i in range(rules.events[event, 1], rules.events[event, 2]):
+            v, column = rules.changes[i, 0], rules.changes[i, 2]
+            x[v] = x[v] + rules.changes[i, 1] if column == NONE else round(columns[slot, column])
+        lane = rules.events[event, 0]
+        if lane != NONE:
+            join(lanes, jobs, lane, new_work(lanes, lane, rng))
+    return Pause.BREATH
+
+
+@kernel(_nrt=False)
+def _start_path(
+    rules: Rules, lanes: Lanes, jobs: Jobs, walk: Walk, rng: np.random.Generator
+) -> None:
+    for v in range(len(walk.state)):
+        walk.state[v] = rules.start[v]
+    walk.counts[Count.PATH_EVENTS] = walk.counts[Count.BATCH] = walk.clocks[Clock.PATH] = 0
+    walk.counts[Count.STARTED] = 1
+    clear(jobs)
+    for i in range(len(rules.first_jobs)):
+        lane = rules.first_jobs[i]
+        # Jobs with fixed times that began together would stay in step for ever.
+        share = rng.random() if rules.goal == NONE else 1.0
+        join(lanes, jobs, lane, share * new_work(lanes, lane, rng))
+
+
+@kernel(_nrt=False, forceinline=True)
+def _fill(rules: Rules, cache: Cache, walk: Walk, slot: int) -> bool:
+    """Keep what the registers say about the state. False if the model is at fault there."""
+    r, size, total, priority = walk.registers, 0, 0.0, 0
+    for i in range(len(rules.races)):
+        if size and rules.races[i, 1] < priority:
+            break
+        rate = r[rules.races[i, 2]]
+        if rate != 0:
+            total, priority = total + rate, rules.races[i, 1]
+            cache.events[slot, size], cache.rates[slot, size] = rules.races[i, 0], total
+            size += 1
+    cache.kinds[slot], cache.sizes[slot] = _VANISHING if priority else _TIMED, size
+    for v in range(len(walk.state)):
+        cache.states[slot, v] = walk.state[v]
+    for i in range(len(rules.columns)):
+        cache.columns[slot, i] = r[rules.columns[i]]
+    for i in range(len(rules.lanes)):
+        total += cache.columns[slot, rules.lanes[i, 0]] + cache.columns[slot, rules.lanes[i, 1]]
+    if rules.goal != NONE and not priority:
+        total += abs(cache.columns[slot, rules.goal])
+    return bool(total < math.inf and r[rules.sound] == 1)
+
+
+@kernel(_nrt=False, forceinline=True)
+def _spill(rules: Rules, cache: Cache, walk: Walk, slot: int) -> None:
+    if cache.spent[slot] > 0:
+        _observe(rules, cache, walk, slot, cache.spent[slot], walk.integrals)
+        for i in range(cache.sizes[slot]):
+            walk.enabled[cache.events[slot, i]] += cache.spent[slot]
+        cache.spent[slot] = 0.0
+
+
+@kernel(_nrt=False, forceinline=True)
+def _observe(rules: Rules, cache: Cache, walk: Walk, slot: int, weight: float, out: Floats) -> None:
+    for i in range(rules.observed):
+        out[i] += weight * cache.columns[slot, i]
+        if math.isnan(cache.columns[slot, i]):
+            for v in range(len(walk.state)):
+                walk.undefined_at[v] = cache.states[slot, v]
+
+
+@kernel(inline="always")
+def _outcome(rules: Rules, columns: Floats, slot: int, lane: int, uniform: float) -> int:
+    """The event that ends the lane's next job, or `NONE` if that event is blocked."""
+    mark, event = uniform * columns[slot, rules.lanes[lane, 0]], NONE
+    for i in range(rules.lanes[lane, 2], rules.lanes[lane, 3]):
+        weight = columns[slot, rules.outcomes[i, 1]]
+        if weight > 0 and mark >= 0:
+            event = rules.outcomes[i, 0] if columns[slot, rules.outcomes[i, 2]] else NONE
+        mark -= weight
+    return event

@@ -1,0 +1,214 @@
+"""From a model and a number of events to a confidence interval for each measure.
+
+The events are shared among a fixed number of independent runs, each with a random stream of its
+own. So the result depends on the seed, and not on where or in which order the runs take place.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from markovc_backends.simulation.long_run import (
+    MORE_EVENTS,
+    LongRun,
+    events_in,
+    program_for,
+    series_of,
+)
+from markovc_backends.simulation.program import Program, compile_program
+from markovc_backends.simulation.runs import Run, Task
+from markovc_backends.simulation.statistics import Sample, half_width
+from markovc_backends.simulation.survey import Survey
+from markovc_compiler.diagnostics import Diagnostic, warning
+from markovc_compiler.expressions import build
+from markovc_compiler.expressions.scalar import Undefined, evaluate, to_float, value_if_known
+from markovc_compiler.expressions.text import show
+from markovc_compiler.expressions.tree import (
+    Call,
+    Expr,
+    Scalar,
+    Variable,
+    parameters,
+    quantities,
+    rewrite,
+    substitute,
+)
+from markovc_compiler.model import Measure, Model
+from markovc_compiler.statespace.values import require_values, start_state
+
+_RUNS = 20
+_RUNS_ACROSS_CLASSES = 200
+_LEAST_PASSAGES = 100
+
+
+class Interval(NamedTuple):
+    """An estimate and its confidence interval. What the runs cannot tell is NaN."""
+
+    mean: float
+    low: float
+    high: float
+
+
+class Outcome(NamedTuple):
+    intervals: dict[str, Interval]
+    events: int
+    runs: int
+    diagnostics: list[Diagnostic]
+
+
+def simulate(
+    model: Model,
+    measures: Sequence[Measure],
+    *,
+    events: int,
+    seed: int,
+    confidence: float,
+    run_all: Callable[[list[Task]], Iterable[Run]],
+) -> Outcome:
+    """The long run gets `events` events, and so does each `time_to`."""
+    forms = [_in_means(model, measure.stationary or measure.value) for measure in measures]
+    settings = [
+        v
+        for g in model.groups
+        for s in g.services
+        if s.distribution
+        for _, v in s.distribution.settings
+    ]
+    require_values(model, frozenset[str]().union(*map(parameters, [*forms, *settings])))
+    with np.errstate(all="ignore"):
+        experiment = _Experiment(model, quantities(forms), events, seed, run_all)
+        intervals, failures = {}, dict[tuple[str, str], list[Measure]]()
+        for measure, form in zip(measures, forms, strict=True):
+            intervals[measure.name], failure = experiment.interval(form, confidence)
+            if failure:
+                failures.setdefault(failure, []).append(measure)
+    diagnostics = [*experiment.diagnostics, *_explain(failures)]
+    return Outcome(intervals, experiment.events, experiment.runs, diagnostics)
+
+
+def _in_means(model: Model, measure: Expr) -> Expr:
+    """var(x) = mean(d²) − mean(d)² for d = x − x(start), which keeps the digits of a large x."""
+    start: dict[Expr, Expr] = {
+        Variable(name): build.number(x)
+        for name, x in zip(model.variable, start_state(model), strict=True)
+    }
+
+    def expand(node: Expr) -> Expr:
+        if not (isinstance(node, Call) and node.op == "var"):
+            return node
+        origin = value_if_known(substitute(node.args[0], start), model.values) or 0
+        d = build.sub(node.args[0], build.number(round(origin) if abs(origin) < math.inf else 0))
+        return build.sub(build.mean(build.mul(d, d)), build.mul(build.mean(d), build.mean(d)))
+
+    return rewrite(measure, expand)
+
+
+_Failure = tuple[str, str]
+_RARE = "too-rare", "it changed in too few of the runs, so it is constant or too rare to estimate"
+
+
+class _Experiment:
+    """Each quantity is either `_sure`, or has a sample and perhaps a reason to doubt that."""
+
+    def __init__(
+        self,
+        model: Model,
+        wanted: list[Call],
+        events: int,
+        seed: int,
+        run_all: Callable[[list[Task]], Iterable[Run]],
+    ) -> None:
+        self._model, self._survey = model, Survey(model)
+        self._sure = {q: value for q in wanted if (value := self._certain(q)) is not None}
+        self._samples: dict[Call, Sample] = {}
+        self._doubts: dict[Call, _Failure | None] = {}
+        self.diagnostics: list[Diagnostic] = []
+        closed, moving = len(self._survey.closed), len(self._survey.moving)
+        self.runs = _RUNS_ACROSS_CLASSES if closed > 1 and moving else _RUNS
+        goals = [q for q in wanted if q.op == "time_to" and q not in self._sure]
+        lasting = [q for q in wanted if q.op != "time_to"]
+        series = series_of(model, [q for q in lasting if q not in self._sure])
+        tasks = []
+        for q in goals:
+            # Named after its goal, a stream is the same whichever other measures are asked for.
+            stream = [seed, *show(q).encode()]
+            tasks += self._tasks(compile_program(model, [], q.args[0]), events, stream, True)
+        if lasting or not wanted:
+            repeat = not (self._survey.complete and closed == 1)
+            tasks += self._tasks(program_for(model, series), events, [seed], repeat)
+        done = list(run_all(tasks))
+        self.events = sum(run.events for run in done)
+        parts = [done[i : i + self.runs] for i in range(0, len(done), self.runs)]
+        for q, runs in zip(goals, parts, strict=False):
+            self._add_passages(q, runs)
+        if len(parts) > len(goals):
+            self._add_long_run(LongRun(model, self._survey, series, parts[-1]), lasting)
+
+    def _certain(self, quantity: Call) -> float | None:
+        if quantity.op == "throughput":
+            return 0.0 if self._survey.dies_out(events_in(self._model, quantity)) else None
+        ask = self._survey.settled_value if quantity.op == "mean" else self._survey.sure_passage
+        return ask(quantity.args[0])
+
+    def _tasks(self, program: Program, events: int, stream: list[int], repeat: bool) -> list[Task]:
+        shares = ((events + i) // self.runs for i in range(self.runs))
+        seeds = np.random.SeedSequence(stream).spawn(self.runs)
+        return [Task(program, n, n * repeat, s) for n, s in zip(shares, seeds, strict=True)]
+
+    def _add_passages(self, quantity: Call, runs: list[Run]) -> None:
+        times, paths = np.array([(run.time, run.paths) for run in runs]).T
+        if any(run.stuck for run in runs):
+            self._sure[quantity] = math.inf
+        elif any(run.batches for run in runs):
+            self._sure[quantity] = math.nan
+            self._doubts[quantity] = "too-rare", f"a path ran out of events in {show(quantity)}"
+        else:
+            self._samples[quantity] = sample = Sample(times, paths)
+            if paths.sum() < _LEAST_PASSAGES:
+                reason = f"only {paths.sum():.0f} paths came to the end of {show(quantity)}"
+                self._doubts[quantity] = "too-rare", reason
+            elif sample.is_rare:
+                self._doubts[quantity] = _RARE
+
+    def _add_long_run(self, long_run: LongRun, wanted: list[Call]) -> None:
+        samples, doubt = long_run.samples(), long_run.doubt()
+        self.diagnostics += [*long_run.remarks(), *filter(None, [doubt])]
+        for q in wanted:
+            if q not in self._sure:
+                self._samples[q] = samples[q]
+                if doubt or samples[q].is_rare:
+                    self._doubts[q] = None if doubt else _RARE
+
+    def interval(self, form: Expr, confidence: float) -> tuple[Interval, _Failure | None]:
+        used = quantities([form])
+        sampled = [q for q in used if q in self._samples]
+        sure: dict[Expr, Scalar] = {q: self._sure[q] for q in used if q in self._sure}
+
+        def function(*point: float) -> float:
+            known = sure | dict(zip(sampled, map(float, point), strict=True))
+            try:
+                return to_float(evaluate(form, self._model.values, known))
+            except Undefined:
+                return math.nan
+
+        samples = [self._samples[q] for q in sampled]
+        mean = function(*(sample.value for sample in samples))
+        bare = Interval(mean, math.nan, math.nan)
+        if doubts := [self._doubts[q] for q in used if q in self._doubts]:
+            return bare, doubts[0]
+        if not math.isfinite(mean):
+            return bare, ("undefined", "it has no value" if math.isnan(mean) else "it is infinite")
+        half = half_width(function, samples, confidence) if samples else 0.0
+        return (bare, _RARE) if half is None else (Interval(mean, mean - half, mean + half), None)
+
+
+def _explain(failures: dict[_Failure, list[Measure]]) -> Iterator[Diagnostic]:
+    for (code, reason), measures in failures.items():
+        names = ", ".join(f"`{measure.name}`" for measure in measures[:20])
+        names += f" and {len(measures) - 20} more" * (len(measures) > 20)
+        fix = MORE_EVENTS if code == "too-rare" else None
+        yield warning(code, f"no interval for {names}: {reason}", measures[0].span, fix)

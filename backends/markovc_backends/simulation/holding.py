@@ -1,0 +1,83 @@
+"""Holding times, as amounts of work with mean 1. A job's speed turns its work into time."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from markovc_compiler.diagnostics import SpecError, error
+from markovc_compiler.expressions.scalar import to_float
+from markovc_compiler.expressions.tree import is_constant
+from markovc_compiler.jit import kernel
+from markovc_compiler.model import Distribution, Model, Service
+from markovc_compiler.statespace.values import constant
+
+EXPONENTIAL, DETERMINISTIC, _ERLANG, _HYPEREXPONENTIAL, _LOGNORMAL, _BOUNDED_PARETO = range(6)
+
+Shape = tuple[float, float, float, float]
+"""The family, and up to three numbers that `draw` needs."""
+
+
+def shape_of(model: Model, service: Service) -> Shape:
+    """The hyperexponential has two phases with balanced means: p/μ₁ = (1 − p)/μ₂."""
+    given = service.distribution
+    if given is None:
+        return EXPONENTIAL, 0, 0, 0
+    settings = {key: to_float(constant(model, value)) for key, value in given.settings}
+    if max(settings.values(), default=0) > 1e150:
+        raise SpecError(
+            error("bad-value", "a setting of this distribution is too large", given.span)
+        )
+    match given.family:
+        case "deterministic":
+            return DETERMINISTIC, 0, 0, 0
+        case "erlang":
+            return _ERLANG, settings["phases"], 0, 0
+        case "hyperexponential":
+            spread = 2 / (settings["cv"] ** 2 + 1)
+            return _HYPEREXPONENTIAL, spread / (2 + 2 * math.sqrt(1 - spread)), 0, 0
+        case "lognormal":
+            return _LOGNORMAL, math.sqrt(math.log1p(settings["cv"] ** 2)), 0, 0
+    return _bounded_pareto(model, service, given, settings["shape"], settings["max"])
+
+
+def _bounded_pareto(
+    model: Model, service: Service, given: Distribution, alpha: float, longest: float
+) -> Shape:
+    """On [L, H] with s = log(H/L), the mean is L·g((1 − α)s)/g(−αs), for g(z) = (eᶻ − 1)/z."""
+    from scipy.optimize import brentq
+    from scipy.special import exprel
+
+    if not is_constant(service.rate):
+        message = f"`max` is a time, so the mean time of {service.variable} must be a constant"
+        raise SpecError(error("bad-value", message, given.span))
+    high = longest * to_float(constant(model, service.rate))
+    if high <= 1:
+        message = f"`max` must be above the mean time of {service.variable}"
+        raise SpecError(error("bad-value", message, given.span))
+
+    def log_mean(s: float) -> float:
+        ratio = exprel(-abs(1 - alpha) * s) / exprel(-alpha * s)
+        return math.log(high * ratio) - min(alpha, 1) * s
+
+    if log_mean(600) > 0:
+        message = "with this `shape` and `max`, the shortest time would be too small for a float"
+        raise SpecError(error("bad-value", message, given.span, "raise `shape` or lower `max`"))
+    s = brentq(log_mean, 0, 600, xtol=1e-14)
+    return _BOUNDED_PARETO, high * math.exp(-s), math.expm1(-alpha * s), alpha
+
+
+@kernel()
+def draw(rng: np.random.Generator, family: float, a: float, b: float, c: float) -> float:
+    if family == EXPONENTIAL:
+        return rng.standard_exponential()
+    if family == DETERMINISTIC:
+        return 1.0
+    if family == _ERLANG:
+        return rng.standard_gamma(a) / a
+    if family == _HYPEREXPONENTIAL:
+        return rng.standard_exponential() / (2 * (a if rng.random() < a else 1 - a))
+    if family == _LOGNORMAL:
+        return math.exp(a * rng.standard_normal() - a * a / 2)
+    return a * math.exp(-math.log1p(b * rng.random()) / c)

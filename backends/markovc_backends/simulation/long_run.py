@@ -1,0 +1,150 @@
+"""Long-run means and throughputs from the runs, with the reasons there may be to doubt them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from markovc_backends.simulation.bytecode import Floats
+from markovc_backends.simulation.program import Program, compile_program
+from markovc_backends.simulation.runs import Run
+from markovc_backends.simulation.statistics import Sample, disagreements, drifts
+from markovc_backends.simulation.survey import Survey
+from markovc_compiler.diagnostics import Diagnostic, note, warning
+from markovc_compiler.expressions import build
+from markovc_compiler.expressions.text import show
+from markovc_compiler.expressions.tree import Call, Name, Variable
+from markovc_compiler.model import Model
+from markovc_compiler.statespace.bounds import unbounded
+
+MORE_EVENTS = "raise --events, or use `markovc solve`"
+_FEW = 10
+
+
+def series_of(model: Model, quantities: Sequence[Call]) -> list[Call]:
+    """What the runs record: the means first, with the variables' own to show a drift."""
+    watched = [build.call("mean", Variable(name)) for name in model.variable]
+    return sorted(dict.fromkeys([*watched, *quantities]), key=lambda q: q.op != "mean")
+
+
+def program_for(model: Model, series: Sequence[Call]) -> Program:
+    return compile_program(model, [q.args[0] for q in series if q.op == "mean"])
+
+
+def events_in(model: Model, throughput: Call) -> list[int]:
+    (name,) = throughput.args
+    assert isinstance(name, Name)
+    return [i for i, event in enumerate(model.events) if name.name in event.names]
+
+
+class LongRun:
+    def __init__(self, model: Model, survey: Survey, series: list[Call], runs: list[Run]) -> None:
+        self._model, self._survey, self._series, self._runs = model, survey, series, runs
+        self._batches = [run.batches for run in runs if run.batches]
+        self._absorbed = sum(run.paths for run in runs)
+        self._mixed = bool(self._absorbed) or len(survey.closed) > 1
+        self._span = model.variables[0].span
+
+    @cached_property
+    def _sums(self) -> Floats:
+        """By run that did not end, batch and series."""
+        counted = [events_in(self._model, q) for q in self._series if q.op == "throughput"]
+        return np.array(
+            [
+                np.column_stack([b.integrals, *(b.fired[:, events].sum(1) for events in counted)])
+                for b in self._batches
+            ]
+        )
+
+    def samples(self) -> dict[Call, Sample]:
+        """Within one closed class time is pooled. Across several, each path counts once."""
+        sums, weights = np.zeros((len(self._runs), len(self._series))), np.zeros(len(self._runs))
+        lasting = iter(self._sums)
+        for i, run in enumerate(self._runs):
+            sums[i, : len(run.at_ends)], weights[i] = run.at_ends, run.paths
+            if run.batches:
+                time = run.batches.times.sum()
+                weight = 1.0 if self._mixed else time
+                sums[i] += next(lasting).sum(axis=0) * (weight / time)
+                weights[i] += weight
+        return {q: Sample(sums[:, j], weights) for j, q in enumerate(self._series)}
+
+    def doubt(self) -> Diagnostic | None:
+        """Why no interval from these runs can be trusted, if there is a reason."""
+        return self._unsettled() or (self._unsteady() if len(self._batches) >= _FEW else None)
+
+    def remarks(self) -> Iterator[Diagnostic]:
+        closed = self._survey.closed
+        if len(closed) > 1:
+            message = (
+                f"the chain has {'' if self._survey.complete else 'at least '}{len(closed):,} "
+                "closed classes, so its long run depends on where it starts: each is weighted by "
+                "the share of the paths that ended in it"
+            )
+            yield warning("reducible", message, self._span)
+        if not self._batches:
+            message = (
+                f"all {self._absorbed:,} paths ended in an absorbing state; the long-run "
+                "measures are those of the states in which they ended"
+            )
+            yield note("absorbed", message, self._span, "`time_to` measures the time until then")
+            return
+        fired = sum(b.fired.sum(axis=0) for b in self._batches)
+        enabled = sum(b.enabled.sum(axis=0) for b in self._batches)
+        time = sum(b.times.sum() for b in self._batches)
+        if len(slow := np.flatnonzero((fired < _FEW) & (enabled > time / 100))):
+            events = [self._model.events[i] for i in slow]
+            names = ", ".join(event.name for event in events[:5]) + ", …" * (len(events) > 5)
+            message = (
+                f"{names} could often have fired but did so fewer than {_FEW} times; the "
+                "intervals leave out whatever lasting effect that has"
+            )
+            yield warning("too-rare", message, events[0].span, MORE_EVENTS)
+
+    def _unsettled(self) -> Diagnostic | None:
+        survey = self._survey
+        if not len(survey.closed) and not self._absorbed:
+            return None
+        found = [survey.class_of(b.first) for b in self._batches]
+        if None in found:
+            trap = f", such as {survey.example(survey.closed[0])}" if len(survey.closed) else ""
+            message = (
+                f"the chain has states that it never comes back from{trap}, and "
+                f"{found.count(None)} of {len(self._runs)} runs had not reached any in time"
+            )
+            return _without_intervals("reducible", message, self._model, 0)
+        absorbing = np.setdiff1d(survey.closed, survey.moving)
+        paths = {int(label): found.count(label) for label in survey.moving}
+        paths |= {int(label): self._absorbed for label in absorbing[:1]}
+        label = min(paths, key=paths.__getitem__, default=None)
+        if label is not None and paths[label] < _FEW:
+            message = f"only {paths[label]} paths ended in the class of {survey.example(label)}"
+            return _without_intervals("reducible", message, self._model, 0)
+        return None
+
+    def _unsteady(self) -> Diagnostic | None:
+        model, times = self._model, np.array([b.times for b in self._batches])
+        drift, names = drifts(self._sums, times), list(model.variable)
+        for name in unbounded(model):
+            if drift[names.index(name)] > 0:
+                message = f"`{name}` keeps growing, so the system looks overloaded"
+                return _without_intervals("unstable", message, model, names.index(name))
+        apart = disagreements(self._sums, times) & (not self._mixed)
+        for flagged, what in (
+            (np.abs(drift) > 0, "still drifts after the warm-up"),
+            (apart, "differs more between the runs than within them"),
+        ):
+            if flagged.any():
+                j = int(np.argmax(flagged))
+                message = f"the runs do not look stationary: {show(self._series[j])} {what}"
+                return _without_intervals("not-stationary", message, model, j * (j < len(names)))
+        return None
+
+
+def _without_intervals(code: str, message: str, model: Model, variable: int) -> Diagnostic:
+    message += "; the long-run measures are averages of these runs only, and have no interval"
+    fix = "lower the load; if it is only slow to settle, raise --events"
+    span = model.variables[variable].span
+    return warning(code, message, span, fix if code == "unstable" else MORE_EVENTS)

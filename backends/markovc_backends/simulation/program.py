@@ -1,0 +1,215 @@
+"""A model as the tables that the kernel reads.
+
+An event is a race of exponential times, and so needs only its rate, unless it ends the service of
+a job that has to be followed: one with a distribution or a timer, or whose place in a queue
+matters. Such an event is an *outcome* of a lane, drawn by its weight when the job's work is done.
+"""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from markovc_backends.simulation.bytecode import UNDEFINED, Assembler, Code, Integers
+from markovc_backends.simulation.holding import DETERMINISTIC, Shape, shape_of
+from markovc_backends.simulation.jobs import NONE, Lanes
+from markovc_compiler.diagnostics import SolveError, error
+from markovc_compiler.expressions import build
+from markovc_compiler.expressions.tree import INFINITY, ONE, ZERO, Expr, Variable
+from markovc_compiler.limits import MAX_WHOLE
+from markovc_compiler.model import Event, Group, Model
+from markovc_compiler.moves import fits
+from markovc_compiler.statespace.values import constant, start_state, whole_jump
+
+MOST_JOBS = 2**23
+
+
+class Rules(NamedTuple):
+    """A *column* is a register that is kept with each state. The observed functions come first."""
+
+    start: Integers
+    first_jobs: Integers
+    """The lanes of the jobs that are there at the start, in the order in which they join."""
+    columns: Integers
+    observed: int
+    goal: int
+    """The column of the condition that ends a path, or `NONE`."""
+    sound: int
+    """The register that is 1 where the model's assertions hold."""
+    races: Integers
+    """Rows of: event, priority, register of the rate. The highest priority comes first."""
+    events: Integers
+    """Rows of: the lane that a job joins, and the first and last row of the event's `changes`."""
+    changes: Integers
+    """Rows of: variable, its step, and the column of its new value if it has no constant step."""
+    lanes: Integers
+    """Rows of: columns for the speed and for "may be blocked", first and last of `outcomes`."""
+    outcomes: Integers
+    """Rows of: event, and columns for its weight and for whether it fits."""
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    model: Model
+    observed: tuple[Expr, ...]
+    goal: Expr | None
+    expressions: list[Expr]
+    """What each register holds."""
+    code: Code
+    rules: Rules
+    lanes: Lanes
+
+
+class _Lane(NamedTuple):
+    variable: str
+    queue: int
+    is_timer: bool
+    shape: Shape
+    servers: int
+    preempts: bool
+    outcomes: list[tuple[int, Expr]]
+    """Each event that can end it, with what that event adds to the speed of one job."""
+
+
+def compile_program(model: Model, observed: Sequence[Expr], goal: Expr | None = None) -> Program:
+    """The program that averages `observed` over time, or that runs until `goal` holds."""
+    assembler = Assembler(model)
+    columns = [assembler.register(expr) for expr in observed]
+
+    def column(expr: Expr) -> int:
+        columns.append(assembler.register(expr))
+        return len(columns) - 1
+
+    lanes = list(_lanes(model))
+    place = {(lane.variable, lane.is_timer): i for i, lane in enumerate(lanes)}
+    lane_rows, outcomes = [], list[tuple[int, ...]]()
+    for lane in lanes:
+        present = build.call("lt", ZERO, Variable(lane.variable))
+        weights = [build.where(present, weight) for _, weight in lane.outcomes]
+        room = [_is_on(model, model.events[i]) for i, _ in lane.outcomes]
+        blocked = ONE if lane.is_timer else build.call("not", build.all_of(*room))
+        span = len(outcomes), len(outcomes) + len(weights)
+        lane_rows.append((column(build.add(*weights)), column(blocked), *span))
+        for (i, _), weight, on in zip(lane.outcomes, weights, room, strict=True):
+            outcomes.append((i, column(weight), column(on)))
+    followed = {row[0] for row in outcomes}
+    index = {name: i for i, name in enumerate(model.variable)}
+    races, events, changes = [], [], list[tuple[int, ...]]()
+    for i, event in enumerate(model.events):
+        first, rate = len(changes), _intensity(event, event.rate)
+        if (steps := whole_jump(model, event)) is not None:
+            changes += [(index[name], step, NONE) for name, step in steps.items()]
+        else:
+            changes += [(index[name], 0, column(value)) for name, value in event.updates]
+            whole = build.all_of(*(_is_whole(value) for _, value in event.updates))
+            rate = build.where(build.truth(rate), build.where(whole, rate, UNDEFINED))
+        events.append((place.get((event.joins or "", False), NONE), first, len(changes)))
+        if i not in followed:
+            register = assembler.register(build.where(_is_on(model, event), rate))
+            races.append((i, event.priority, register))
+    races.sort(key=lambda race: -race[1])
+    goal_column = NONE if goal is None else column(goal)
+    rules = Rules(
+        start=_whole(start_state(model)),
+        first_jobs=_first_jobs(model, lanes),
+        columns=_whole(columns),
+        observed=len(observed),
+        goal=goal_column,
+        sound=assembler.register(build.all_of(*(rule.condition for rule in model.assertions))),
+        races=_whole(races).reshape(-1, 3),
+        events=_whole(events).reshape(-1, 3),
+        changes=_whole(changes).reshape(-1, 3),
+        lanes=_whole(lane_rows).reshape(-1, 4),
+        outcomes=_whole(outcomes).reshape(-1, 3),
+    )
+    tables = Lanes(
+        queue=_whole(lane.queue for lane in lanes),
+        timer=_whole(place.get((lane.variable, True), NONE) for lane in lanes),
+        is_timer=_whole(lane.is_timer for lane in lanes),
+        shape=np.array([lane.shape for lane in lanes], dtype=float).reshape(-1, 4),
+        servers=_whole(lane.servers for lane in lanes),
+        preempts=_whole(lane.preempts for lane in lanes),
+    )
+    code = assembler.code()
+    return Program(model, tuple(observed), goal, assembler.expressions, code, rules, tables)
+
+
+def too_many_jobs(model: Model) -> SolveError:
+    message = f"more than {MOST_JOBS:,} jobs would have to be followed one by one"
+    fix = "if the system is overloaded, give it a `capacity` or a `limit`"
+    return SolveError(error("too-large", message, model.variables[0].span, fix))
+
+
+def _whole(rows: Iterable[object]) -> Integers:
+    return np.array(list(rows), dtype=np.int64)
+
+
+def _is_on(model: Model, event: Event) -> Expr:
+    return build.all_of(event.condition, fits(model, event))
+
+
+def _is_whole(value: Expr) -> Expr:
+    small = build.call("lt", build.call("abs", value), build.number(MAX_WHOLE))
+    return build.all_of(
+        small, build.call("eq", build.call("floor", value), build.call("ceil", value))
+    )
+
+
+def _intensity(event: Event, rate: Expr) -> Expr:
+    """`rate` times the event's factors; undefined where one of them is out of its range."""
+
+    def within(value: Expr, most: float) -> Expr:
+        tests = build.at_most(ZERO, value), build.at_most(value, build.number(most))
+        return build.where(build.all_of(*tests), value, UNDEFINED)
+
+    largest = math.sqrt(sys.float_info.max)
+    factors = (f for f in event.factors if f.role != "guard")
+    checked = (within(f.value, largest if f.role == "speed" else 1 + 1e-12) for f in factors)
+    return build.mul(within(rate, largest), *checked)
+
+
+def _lanes(model: Model) -> Iterator[_Lane]:
+    ending: dict[str | None, list[tuple[int, Event]]] = {}
+    for i, event in enumerate(model.events):
+        ending.setdefault(event.ends, []).append((i, event))
+    queue = 0
+    for group in model.groups:
+        has_timer = any(e.timer for name in group.variables for _, e in ending.get(name, ()))
+        if group.hides_order or has_timer or any(s.distribution for s in group.services):
+            yield from _lanes_of(model, group, queue, ending)
+            queue += 1
+
+
+def _lanes_of(
+    model: Model, group: Group, queue: int, ending: dict[str | None, list[tuple[int, Event]]]
+) -> Iterator[_Lane]:
+    in_order = group.discipline in ("fcfs", "lcfs") and group.servers != INFINITY
+    servers = int(min(constant(model, group.servers), MAX_WHOLE)) if in_order else MAX_WHOLE
+    preempts = in_order and group.discipline == "lcfs"
+    for service in group.services:
+        name, served, timed = service.variable, [], []
+        for i, event in ending.get(name, ()):
+            if event.timer:
+                timed.append((i, _intensity(event, build.div(ONE, event.timer))))
+            else:
+                each = service.rate if in_order else build.div(event.rate, Variable(name))
+                served.append((i, _intensity(event, each)))
+        yield _Lane(name, queue, False, shape_of(model, service), servers, preempts, served)
+        if timed:
+            yield _Lane(name, queue, True, (DETERMINISTIC, 0, 0, 0), servers, preempts, timed)
+
+
+def _first_jobs(model: Model, lanes: list[_Lane]) -> Integers:
+    """The first class stands at the head, as it does in the exact chain."""
+    start = dict(zip(model.variable, start_state(model), strict=True))
+    served = [i for i, lane in enumerate(lanes) if not lane.is_timer]
+    served.sort(key=lambda i: -i if lanes[i].preempts else i)
+    counts = [start[lanes[i].variable] for i in served]
+    if sum(counts) > MOST_JOBS:
+        raise too_many_jobs(model)
+    return np.repeat(_whole(served), _whole(counts))

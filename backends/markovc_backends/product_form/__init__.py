@@ -1,0 +1,33 @@
+"""Numbers from a proven stationary weight, without a generator."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from markovc_backends.contract import Solver
+    from markovc_compiler.analysis.weight import Weight
+    from markovc_compiler.model import Model
+
+METHODS = ("birth-death", "recursion", "buzen", "convolution", "enumeration")
+"""Cheapest first."""
+
+
+def solvers(model: Model, weight: Weight, method: str = "auto") -> Iterator[Solver]:
+    """The solvers to try. With `auto`, each part of each measure gets the cheapest method."""
+    from markovc_backends.product_form.solver import ProductFormSolver
+
+    yield ProductFormSolver(model, weight, METHODS if method == "auto" else (method,))
+
+
+def count_states(weight: Weight) -> int | None:
+    """How many states have positive weight; None if infinitely many, or too dear to count."""
+    from markovc_backends.contract import Declined
+    from markovc_backends.product_form.counting import count
+    from markovc_backends.product_form.form import read_form
+
+    try:
+        return count(read_form(weight))
+    except Declined:
+        return None

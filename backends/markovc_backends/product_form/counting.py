@@ -1,0 +1,73 @@
+"""The number of states, by the same convolution as the weights, in whole numbers."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from markovc_backends.contract import Declined
+from markovc_backends.product_form.form import Form
+from markovc_backends.product_form.layers import Join, Table
+from markovc_backends.product_form.layout import NO_AXES, Layout
+from markovc_backends.product_form.tables import MOST_ENTRIES
+
+_MOST_WORK = 3e9
+_BIG = 30
+"""How many times slower arithmetic is on Python's integers."""
+
+
+def count(form: Form) -> int | None:
+    if math.inf in form.highs.values():
+        return None
+    if any(form.most(names) > MOST_ENTRIES for names in form.steps) and form.bounds:
+        return None
+    support = replace(form, steps={}, sharing=())
+    return math.prod(_count(support.part(names)) for names in support.parts())
+
+
+def _count(form: Form) -> int:
+    if not form.bounds:
+        return int(*form.highs.values()) + 1
+    table: Table = np.ones((), dtype=np.int64)
+    box, work = NO_AXES, 0.0
+    for stage in Layout(form).stages:
+        if table.dtype != object and int(table.sum()) * stage.block.size >= 2**62:
+            table = table.astype(object)
+        join, counts = stage.join(box), np.bincount(stage.key_of).astype(table.dtype)
+        order, spacing = 0, 1
+        if join.is_line:
+            spacing = join.comb[1]
+            join, counts, order = _differenced(join, counts)
+            table, counts = table.astype(object), counts.astype(object)
+        work += (len(counts) + order) * table.size * (_BIG if table.dtype == object else 1)
+        if work > _MOST_WORK:
+            raise Declined("the states are too dear to count")
+        table = join.forward(table, counts)
+        for _ in range(order):
+            for phase in range(min(spacing, len(table))):
+                table[phase::spacing] = np.cumsum(table[phase::spacing])
+        wanted = stage.join(box).after
+        table = table[tuple(slice(start, None) for start in wanted.low - join.after.low)]
+        table = np.asarray(np.sum(table, axis=stage.summed), dtype=counts.dtype)
+        box = wanted.only(stage.kept)
+    return int(table)
+
+
+def _differenced(join: Join, counts: Table) -> tuple[Join, Table, int]:
+    """A join whose result, summed up `order` times, is that of this one.
+
+    The counts of a block are mostly piecewise polynomial, so few of their differences are not 0.
+    """
+    _, spacing, places = join.comb
+    kernel = np.zeros(int(places.max()) + 1, dtype=np.int64)
+    kernel[places] = counts
+    kernels = [kernel]
+    for _ in range(4):
+        kernels.append(np.diff(kernels[-1], prepend=0, append=0))
+    order = int(np.argmin([np.count_nonzero(k) + i for i, k in enumerate(kernels)]))
+    places, least = np.flatnonzero(kernels[order]), join.keys.min(axis=0)
+    after = replace(join.after, low=join.before.low + least)
+    keys = least + spacing * places[:, None]
+    return Join(join.before, after, join.sources, keys), kernels[order][places], order

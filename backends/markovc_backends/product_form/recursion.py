@@ -1,0 +1,173 @@
+"""Multi-rate traffic on one link, by a recursion on the number s of channels asked for.
+
+A stream of d channels whose weights obey w(k + 1)/w(k) = (α + βk)/(k + 1) is Poisson (β = 0) or
+Pascal (β > 0). With P(s) the weight of s and Y_j(s) that weight times the calls of stream j,
+
+    Y_j(s) = α_j·P(s − d_j) + β_j·Y_j(s − d_j),    s·P(s) = Σ_j d_j·Y_j(s).
+
+Under reversible sharing of n channels by Poisson streams, for s > n,
+
+    n·P(s) = Σ_j d_j·α_j·P(s − d_j),    n·Y_j(s) = d_j·α_j·P(s − d_j) + Σ_i d_i·α_i·Y_j(s − d_i).
+
+Nothing is subtracted. Smooth traffic (β < 0) would subtract, and is left to convolution.
+Source: Iversen, "Performance modeling of cellular networks".
+"""
+
+from __future__ import annotations
+
+import math
+from typing import ClassVar
+
+import numpy as np
+
+from markovc_backends.contract import Declined, Estimate, Pmf
+from markovc_backends.product_form.form import Bound, Form, Names, Unstable
+from markovc_backends.product_form.rational import polynomial
+from markovc_backends.product_form.scaled import EPS, TINY, Floats, Scaled
+from markovc_backends.product_form.statistics import Statistic, lift, read_sharing, slowed
+from markovc_backends.product_form.tables import along, average, law, multiply
+from markovc_backends.product_form.terms import Factors, guarded
+from markovc_compiler.analysis.weight import K
+from markovc_compiler.expressions.scalar import to_float
+from markovc_compiler.expressions.tree import Call, Expr, Variable, substitute, variables
+from markovc_compiler.progress import report
+
+_MOST_ENTRIES = 250_000_000
+_MOST_STEPS = 10_000_000
+_LARGE = 2.0**200
+_NOT_ONE_LINK = "the streams do not simply share one link"
+_TOO_FINE = "a measure depends on more than the busy channels and one stream's calls"
+
+
+class Recursion:
+    reason: ClassVar[str] = (
+        "Poisson and Pascal streams share one link, so Iversen's recursion on the busy channels "
+        "applies"
+    )
+
+    def __init__(self, form: Form) -> None:
+        self._form, self._names = form, list(form.loads)
+        self._busy, capacity, servers = _link(form)
+        births = [form.linear_births(name) for name in self._names]
+        linear = [pair for pair in births if pair and pair[0] > 0 and pair[1] >= 0]
+        if len(linear) < len(births) or (form.sharing and any(beta for _, beta in linear)):
+            kinds = "Poisson" if form.sharing else "Poisson or Pascal"
+            raise Declined(f"a stream is not {kinds}, or has a limit of its own")
+        widths = dict(self._busy)
+        self._widths = np.array([widths[Variable(name)] for name in self._names])
+        self._alpha, self._beta = np.array([list(map(to_float, pair)) for pair in linear]).T
+        if capacity == math.inf:
+            sharing = form.sharing[0]
+            asked = dict(zip(sharing.calls, sharing.channels, strict=True))
+            offered = sum(
+                asked[x] * alpha for x, (alpha, _) in zip(form.loads, linear, strict=True)
+            )
+            if (load := offered / sharing.servers) >= 1:
+                raise Unstable(self._names, load)
+            # Each `widest` levels, the largest weight falls by the load at least.
+            capacity = servers + int(self._widths.max()) * (1 + math.log(TINY) / math.log(load))
+        size = (capacity + int(self._widths.max())) * len(self._names)
+        if capacity > _MOST_STEPS or size > _MOST_ENTRIES:
+            raise Declined("the link has too many channels for the recursion")
+        self._run(int(capacity), servers)
+        self._rounding = EPS * (16 + min(2 * capacity, 1400 + 80 * math.sqrt(capacity)))
+        if form.sharing:
+            self._rounding += EPS * max(0, capacity - servers)
+
+    def _run(self, capacity: int, servers: float) -> None:
+        d, alpha, beta = self._widths, self._alpha, self._beta
+        pad, count, pascal = int(d.max()), len(d), bool(beta.any())
+        p, y = np.zeros(pad + capacity + 1), np.zeros((pad + capacity + 1, count))
+        shifts = np.zeros(len(p))
+        back, width, flat = pad - d, d.astype(np.float64), y.reshape(-1)
+        own = back * count + np.arange(count)
+        p[pad] = 1.0
+        with np.errstate(over="ignore", invalid="ignore"):
+            for s in range(1, capacity + 1):
+                calls = alpha * p[s:].take(back)
+                if pascal:
+                    calls += beta * flat[s * count :].take(own)
+                p[pad + s] = weight = width.dot(calls) / (s if s < servers else servers)
+                if s > servers:
+                    calls = (width * calls + (width * alpha) @ y[s + back]) / servers
+                y[pad + s] = calls
+                if weight > _LARGE:
+                    # Only the last levels are read again, so only they are scaled down.
+                    shifts[s + 1] = bits = math.frexp(weight)[1]
+                    p[s + 1 : pad + s + 1] *= 2.0**-bits
+                    y[s + 1 : pad + s + 1] *= 2.0**-bits
+                if not s & 0x3FFF:
+                    report("recursion", s, capacity)
+        if not np.isfinite(p).all():
+            raise Declined("the loads are beyond the range of floats")
+        weights = Scaled.of(p[pad:], np.cumsum(shifts)[pad:])
+        self._probabilities, self._reached = weights.normalised(), p[pad:] > 0
+        self._calls = np.divide(y[pad:], p[pad:, None], out=y[pad:], where=self._reached[:, None])
+
+    def _table(self, function: Expr) -> Floats:
+        return along(function, self._form.values, 0, len(self._probabilities))
+
+    def mean(self, factors: Factors, tolerance: float) -> Estimate:
+        tables, own, speed = [np.ones(len(self._probabilities))], [], []
+        for factor in factors:
+            if (found := lift(factor)) and found.statistic == self._busy:
+                tables.append(self._table(found.function))
+            elif isinstance(factor, Call) and factor.op == "slowdown":
+                if read_sharing(factor) not in self._form.sharing:
+                    raise Declined(_TOO_FINE)
+                speed.append(slowed(factor))
+            else:
+                own.append(factor)
+        table, lost = multiply(tables), TINY * len(self._probabilities)
+        if not own and not speed:
+            return average(self._probabilities, table, self._rounding, lost)
+        function = guarded(tuple(own))
+        if len(names := variables(function)) != 1:
+            raise Declined(_TOO_FINE)
+        x = Variable(min(names))
+        j, high = self._names.index(x.name), self._form.highs[x.name]
+        line = polynomial(substitute(function, {x: K}), self._form.values, high)
+        if line is None or len(line) > 2:
+            raise Declined(_TOO_FINE)
+        fixed, slope = (*map(to_float, line), 0.0, 0.0)[:2]
+        calls = self._probabilities * self._calls[:, j]
+        if speed:
+            if fixed or speed != [x]:
+                raise Declined(_TOO_FINE)
+            # Calls end as often as they begin: x_j·g_j(x)·π(x) = α_j·π(x − e_j).
+            calls = self._alpha[j] * np.pad(self._probabilities, (self._widths[j], 0))[: len(calls)]
+        parts = np.stack([fixed * self._probabilities, slope * calls])
+        return average(parts, np.broadcast_to(table, parts.shape), self._rounding, lost)
+
+    def cuts(self, mass: float) -> dict[Names, int]:
+        above = np.cumsum(self._probabilities[::-1])[::-1]
+        last = int(np.count_nonzero(above > mass))
+        return {
+            frozenset([x]): last // int(d) for x, d in zip(self._names, self._widths, strict=True)
+        }
+
+    def distribution(self, function: Expr, tolerance: float) -> Pmf:
+        found = lift(function)
+        if not found or found.statistic != self._busy:
+            raise Declined("the recursion gives the distribution of the busy channels alone")
+        listed, probabilities = self._reached.copy(), self._probabilities
+        if not self._form.bounds:
+            listed &= np.cumsum(probabilities[::-1])[::-1] > tolerance / 1000
+        table = self._table(found.function)
+        if (table[self._reached & ~listed] <= table[listed].max()).any():
+            listed = self._reached
+        return law(probabilities[listed], table[listed], float(probabilities[~listed].sum()))
+
+
+def _link(form: Form) -> tuple[Statistic, float, float]:
+    """The busy channels, the most of them, and how many are served at full speed."""
+    bounds = [*form.bounds, *(Bound(s.asked, s.servers) for s in form.sharing)]
+    wholes = [bound.whole for bound in bounds if bound.whole and not bound.equal]
+    if form.joint_steps or len(wholes) < len(bounds) or len({w[0] for w in wholes}) != 1:
+        raise Declined(_NOT_ONE_LINK)
+    busy = wholes[0][0]
+    if len(form.sharing) > 1 or {atom for atom, _ in busy} != set(map(Variable, form.loads)):
+        raise Declined(_NOT_ONE_LINK)
+    capacity = min((most for _, most in wholes[: len(form.bounds)]), default=math.inf)
+    servers = [to_float(s.servers / math.gcd(*s.channels)) for s in form.sharing]
+    return busy, capacity, min(servers, default=math.inf)

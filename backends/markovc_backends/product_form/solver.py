@@ -1,0 +1,328 @@
+"""Measures from a weight: split into independent parts, each summed by its cheapest method."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from fractions import Fraction
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from markovc_backends.contract import Declined, Estimate, Pmf
+from markovc_backends.product_form import METHODS
+from markovc_backends.product_form.birth_death import BirthDeath
+from markovc_backends.product_form.buzen import Buzen
+from markovc_backends.product_form.convolution import Convolution, Enumeration
+from markovc_backends.product_form.counting import count
+from markovc_backends.product_form.form import (
+    Bound,
+    Form,
+    Method,
+    Names,
+    Unstable,
+    connected,
+    read_form,
+    total_of,
+)
+from markovc_backends.product_form.pooling import Pooling
+from markovc_backends.product_form.recursion import Recursion
+from markovc_backends.product_form.scaled import EPS
+from markovc_backends.product_form.statistics import atoms, bind
+from markovc_backends.product_form.terms import Factors, Term, expand
+from markovc_compiler.analysis.weight import Weight
+from markovc_compiler.diagnostics import Diagnostic, SolveError, error
+from markovc_compiler.expressions import build
+from markovc_compiler.expressions.intervals import enclose
+from markovc_compiler.expressions.scalar import to_float
+from markovc_compiler.expressions.tree import Call, Expr, Name, Number, variables
+from markovc_compiler.model import Model
+from markovc_compiler.moves import flow
+
+_Answer = TypeVar("_Answer")
+
+_CLASSES = dict(zip(METHODS, (BirthDeath, Recursion, Buzen, Convolution, Enumeration), strict=True))
+_CUT_MASSES = (1e-40, 1e-280)
+"""Where a measure ties open queues together, each is cut where this much lies beyond."""
+
+
+def _combine(terms: list[Term], mean: Callable[[Factors], Estimate]) -> Estimate:
+    parts = [(to_float(c), mean(factors)) for c, factors in terms]
+    if not all(math.isfinite(c * part.value) for c, part in parts):
+        raise Declined("a measure is beyond the range of floats")
+    value = math.fsum(c * part.value for c, part in parts)
+    return Estimate(value, sum(abs(c) * (part.error + EPS * abs(part.value)) for c, part in parts))
+
+
+class _Part:
+    """Some coordinates that are independent of the others, and the methods tried on them so far."""
+
+    def __init__(self, form: Form, methods: Sequence[str], used: set[str]) -> None:
+        self.form, self._methods, self._used = form, methods, used
+        self.pooling = Pooling(form) if len(form.loads) > 1 else None
+        self._made: dict[tuple[str, bool], Method | Declined] = {}
+        self._means: dict[Factors, Estimate] = {}
+
+    def method(self, name: str, pooling: Pooling | None) -> Method:
+        key = name, pooling is not None
+        if key not in self._made:
+            try:
+                self._made[key] = _CLASSES[name](pooling.form if pooling else self.form)
+            except Declined as refusal:
+                self._made[key] = refusal
+            except Unstable as problem:
+                pools = (
+                    pool for pool in (pooling.pools if pooling else ()) if pool & problem.names
+                )
+                raise Unstable(problem.names.union(*pools), problem.load) from None
+        if isinstance(made := self._made[key], Declined):
+            raise made.with_traceback(None)
+        return made
+
+    def _first(self, ask: Callable[[str, Pooling | None], _Answer]) -> _Answer:
+        ways = [self.pooling, None] if self.pooling and self.pooling.pools else [None]
+        reasons = {}
+        for name in self._methods:
+            for pooling in ways:
+                try:
+                    answer = ask(name, pooling)
+                except Declined as refusal:
+                    reasons[name] = str(refusal)
+                else:
+                    self._used.add(name)
+                    return answer
+        raise Declined(reasons.get("convolution") or reasons[self._methods[-1]])
+
+    def prepare(self) -> None:
+        """Make sure that the weights are defined and have a finite sum."""
+        self._first(self.method)
+
+    def mean(self, factors: Factors, tolerance: float) -> Estimate:
+        def ask(name: str, pooling: Pooling | None) -> Estimate:
+            terms = pooling.terms(factors) if pooling else None
+            method = self.method(name, pooling)
+            if terms is None:
+                return method.mean(factors, tolerance)
+            return _combine(terms, lambda f: method.mean(f, tolerance) if f else Estimate(1.0, 0.0))
+
+        if factors not in self._means:
+            self._means[factors] = self._first(ask)
+        return self._means[factors]
+
+    def distribution(self, function: Expr, tolerance: float) -> Pmf:
+        def ask(name: str, pooling: Pooling | None) -> Pmf:
+            pooled = pooling.function(function) if pooling else function
+            return self.method(name, pooling).distribution(pooled, tolerance)
+
+        return self._first(ask)
+
+    def cuts(self, mass: float) -> dict[Names, int]:
+        """Sums of the coordinates of infinite range, and values that they seldom pass."""
+        if math.inf not in self.form.highs.values():
+            return {}
+        pooling = self.pooling if self.pooling and self.pooling.pools else None
+        for name in ("birth-death", "recursion", "buzen"):
+            try:
+                method = self.method(name, pooling)
+            except Declined:
+                continue
+            assert isinstance(method, BirthDeath | Recursion | Buzen)
+            pools = pooling.pools if pooling else []
+            return {
+                names.union(*(pool for pool in pools if pool & names)): most
+                for names, most in method.cuts(mass).items()
+            }
+        raise Declined("the range is infinite, and is not that of one queue")
+
+
+class ProductFormSolver:
+    diagnostics: Sequence[Diagnostic] = ()
+
+    def __init__(self, model: Model, weight: Weight, methods: Sequence[str]) -> None:
+        self._model, self._weight, self._methods = model, weight, methods
+        self._used: set[str] = set()
+        self._joined: dict[tuple[Names, float], _Part] = {}
+
+    @property
+    def method(self) -> str:
+        return max(self._used, key=METHODS.index, default=self._methods[0])
+
+    @property
+    def reason(self) -> str:
+        return _CLASSES[self.method].reason
+
+    @cached_property
+    def states(self) -> int | None:
+        try:
+            return count(self._form)
+        except Declined:
+            return None
+
+    @cached_property
+    def _form(self) -> Form:
+        return read_form(self._weight)
+
+    @cached_property
+    def _parts(self) -> dict[Names, _Part]:
+        form, faults, refusals = self._form, [], []
+        parts = {x: _Part(form.part(x), self._methods, self._used) for x in form.parts()}
+        for part in parts.values():
+            try:
+                part.prepare()
+            except Unstable as problem:
+                faults.append(_unstable(self._model, problem))
+            except Declined as refusal:
+                refusals.append(refusal)
+        if faults or refusals:
+            raise SolveError(*faults) if faults else refusals[0]
+        return parts
+
+    @cached_property
+    def _home(self) -> dict[str, Names]:
+        return {name: names for names in self._parts for name in names}
+
+    def _bound(self, function: Expr) -> Expr:
+        return bind(self._weight.in_coordinates(function), self._weight.values)
+
+    def _check(self, tolerance: float) -> None:
+        """Leave a spec whose assertions may fail to the generator, which finds the state."""
+        if not self._parts or not self._model.assertions:
+            return
+        box = {x: (Fraction(0), float(high)) for x, high in self._form.highs.items()}
+        for assertion in self._model.assertions:
+            fails = self._bound(build.call("not", assertion.condition))
+            sure = enclose(fails, self._weight.values, box) == (0, 0)
+            if not sure and self._mean(fails, tolerance).value > 0:
+                raise Declined(f"in some state it is not true that {assertion.message}")
+
+    def estimate(self, quantities: Sequence[Call], tolerance: float) -> list[Estimate]:
+        functions = list(map(self._function, quantities))
+        self._check(tolerance)
+        return [
+            (self._variance if quantity.op == "var" else self._mean)(function, tolerance)
+            for quantity, function in zip(quantities, functions, strict=True)
+        ]
+
+    def _function(self, quantity: Call) -> Expr:
+        (argument,) = quantity.args
+        if quantity.op == "time_to":
+            raise Declined("a passage time needs more than the stationary weight")
+        if not isinstance(argument, Name):
+            return self._bound(argument)
+        events = self._model.transitions[argument.name]
+        if any(event.priority for event in events):
+            raise Declined("the weight does not give the throughput of an immediate transition")
+        return self._bound(flow(self._model, events))
+
+    def _mean(self, function: Expr, tolerance: float) -> Estimate:
+        return _combine(expand(function), lambda factors: self._product(factors, tolerance))
+
+    def _variance(self, function: Expr, tolerance: float) -> Estimate:
+        """E[(f − E f)²], with each summand of f centred on its own mean."""
+        centred, slip = [], 0.0
+        for atom, c in atoms(function)[0].items():
+            mean = self._mean(atom, tolerance)
+            centred.append(build.mul(Number(c), build.sub(atom, Number(Fraction(mean.value)))))
+            slip += abs(to_float(c)) * mean.error
+        square = build.call("pow", build.add(*centred), build.number(2))
+        ways = [square, build.mul(square.args[0], square.args[0])]
+        # Independent summands are best multiplied out, and a carried statistic is best left whole.
+        if len({self._home[name] for name in variables(square)}) > 1:
+            ways.reverse()
+        try:
+            found = self._mean(bind(ways[0], {}), tolerance)
+        except Declined:
+            found = self._mean(bind(ways[1], {}), tolerance)
+        return Estimate(max(found.value, 0.0), found.error + slip**2)
+
+    def _product(self, factors: Factors, tolerance: float) -> Estimate:
+        if not all(map(variables, factors)):
+            raise Declined("a constant in a measure has no value")
+        ties = [self._around(factor) for factor in factors]
+        value, error = 1.0, 0.0
+        for names in connected(sorted(frozenset[str]().union(*ties)), ties):
+            own = tuple(f for f, tie in zip(factors, ties, strict=True) if tie <= names)
+            part = self._mean_over(names, own, tolerance)
+            error = error * (abs(part.value) + part.error) + abs(value) * part.error
+            value *= part.value
+        return Estimate(value, error)
+
+    def _around(self, function: Expr) -> Names:
+        return frozenset[str]().union(*{self._home[name] for name in variables(function)})
+
+    def _attempts(self, names: Names, masses: Sequence[float]) -> Iterator[tuple[_Part, float]]:
+        """The part itself, if it is one; then finite forms, with the probability that they lack."""
+        if names in self._parts:
+            yield self._parts[names], 0.0
+        inside = [part for own, part in self._parts.items() if own <= names]
+        for mass in masses:
+            cuts = {x: most for part in inside for x, most in part.cuts(mass).items()}
+            if not cuts and names in self._parts:
+                return
+            if (names, mass) not in self._joined:
+                form = self._form.part(names)
+                highs = {**form.own_highs, **{min(x): n for x, n in cuts.items() if len(x) == 1}}
+                more = (Bound(total_of(x), Fraction(n)) for x, n in cuts.items() if len(x) > 1)
+                finite = replace(form, own_highs=highs, bounds=(*form.bounds, *more))
+                self._joined[names, mass] = _Part(finite, self._methods, self._used)
+            yield self._joined[names, mass], mass * len(cuts)
+            if not cuts:
+                return
+
+    def _mean_over(self, names: Names, factors: Factors, tolerance: float) -> Estimate:
+        refusal = Declined("a measure depends on the far tail of a queue")
+        for part, lacking in self._attempts(names, _CUT_MASSES):
+            try:
+                found = part.mean(factors, tolerance)
+            except Declined as problem:
+                refusal = problem
+                continue
+            if not lacking:
+                return found
+            # Past the cut the function is taken to be as large as within twice the cut.
+            box = {x: (0.0, 2.0 * high + 1) for x, high in part.form.highs.items()}
+            ranges = (enclose(factor, self._weight.values, box) for factor in factors)
+            size = math.prod(to_float(max(-r[0], r[1])) if r else 1e9 for r in ranges)
+            if lacking * size <= max(tolerance * abs(found.value) / 100, 1e-260):
+                return Estimate(found.value, found.error + lacking * size)
+        raise refusal
+
+    def distribution(self, function: Expr, tolerance: float) -> Pmf:
+        self._check(tolerance)
+        function = self._bound(function)
+        if isinstance(function, Number):
+            return Pmf(np.array([to_float(function.value)]), np.ones(1))
+        refusal = Declined("the function has no value")
+        names = self._around(function)
+        for part, lacking in self._attempts(names, _CUT_MASSES[:1]) if names else ():
+            try:
+                found = part.distribution(function, tolerance)
+            except Declined as problem:
+                refusal = problem
+                continue
+            above = np.cumsum(found.probabilities[::-1])[::-1]
+            end = int(np.count_nonzero(above > tolerance / 1000))
+            if not lacking or end == len(above):
+                return found
+            return Pmf(found.values[:end], found.probabilities[:end], float(above[end]))
+        raise refusal
+
+
+def _unstable(model: Model, problem: Unstable) -> Diagnostic:
+    name = min(problem.names)
+    span = model.variable[name].span if name in model.variable else None
+    name = " + ".join(sorted(problem.names))
+    for group in model.groups:
+        if problem.names <= set(group.variables):
+            name, span = group.name, group.span
+    load = to_float(problem.load)
+    rate = "grows without bound" if load == math.inf else f"is {load:.6g}"
+    return error(
+        "unstable",
+        f"the queue `{name}` has no steady state: its load {rate}, and must be below 1",
+        span,
+        "the load is the rate of arrivals over the rate of service when the queue is long: "
+        "lower the one, raise the other, or give the queue a finite capacity",
+    )

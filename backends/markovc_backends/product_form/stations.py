@@ -1,0 +1,259 @@
+"""A station of a closed network, as an operator on tables over the populations.
+
+At the level s = Σ d_r·x_r its weight obeys q(x) = gain(s)·Σ_r d_r·ρ_r·q(x − e_r), where d is 1
+except under reversible sharing and the gain is 1 over the speed of the station. Once the gain is
+constant, as when all servers are busy, the remaining levels are summed by one recursion.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from fractions import Fraction
+from functools import cached_property
+
+import numpy as np
+
+from markovc_backends.contract import Declined
+from markovc_backends.product_form.birth_death import BirthDeath
+from markovc_backends.product_form.form import Form, Names, total_of
+from markovc_backends.product_form.layers import convolve
+from markovc_backends.product_form.layout import step_weights
+from markovc_backends.product_form.scaled import (
+    EPS,
+    TINY,
+    Floats,
+    Ints,
+    Scaled,
+    log2_sum,
+    running_product,
+)
+from markovc_backends.product_form.statistics import atoms, bind
+from markovc_backends.product_form.tables import (
+    MOST_ENTRIES,
+    TOO_WIDE,
+    UNDEFINED,
+    by_level,
+    multiply,
+    tabulate,
+)
+from markovc_backends.product_form.terms import Factors
+from markovc_compiler.analysis.weight import K
+from markovc_compiler.expressions import build
+from markovc_compiler.expressions.scalar import to_float
+from markovc_compiler.expressions.tree import ONE, substitute
+from markovc_compiler.progress import report
+
+NOT_BCMP = "a station is not of the kinds that have a recursion"
+_LONGEST_MATRIX = 1500
+_OPEN_MASS = 1e-40
+
+
+class Lattice:
+    """The population vectors up to that of the network."""
+
+    def __init__(self, populations: tuple[int, ...]) -> None:
+        self.populations, self.shape = populations, tuple(n + 1 for n in populations)
+        self.size = math.prod(self.shape)
+
+    def unit(self) -> Floats:
+        table = np.zeros(self.shape)
+        table.flat[0] = 1.0
+        return table
+
+    @cached_property
+    def _levels(self) -> list[tuple[Ints, Ints]]:
+        """By total, the cells and those with one job less; the cell past the last stands for none."""
+        jobs = np.indices(self.shape).reshape(len(self.shape), -1)
+        strides = np.array([math.prod(self.shape[a + 1 :]) for a in range(len(self.shape))])
+        return [
+            (cells, np.where(jobs[:, cells] > 0, cells - strides[:, None], self.size))
+            for cells in by_level(jobs.sum(axis=0))
+        ]
+
+    def geometric(self, table: Floats, loads: Floats) -> Floats:
+        """The solution of G(n) = table(n) + Σ_r loads_r·G(n − e_r): Buzen's recursion."""
+        flat = np.append(table, 0.0)
+        for cells, before in self._levels:
+            flat[cells] += loads @ flat[before]
+        return flat[:-1].reshape(self.shape)
+
+
+def _add_shifted(target: Floats, table: Floats, axis: int, factor: float) -> None:
+    lead = (slice(None),) * axis
+    target[(*lead, slice(1, None))] += factor * table[(*lead, slice(-1))]
+
+
+def _cut(gains: Floats) -> int:
+    """From where the gains are constant, to within their rounding."""
+    differs = np.flatnonzero(np.abs(gains - gains[-1:]) > 4 * EPS * gains[-1:])
+    return int(differs[-1]) + 1 if len(differs) else 0
+
+
+class OpenJobs:
+    """The open jobs k at a station with m closed ones, of weight Φ(m + k)·A^k/k!."""
+
+    def __init__(self, form: Form, station: Names, name: str, load: float, top: int) -> None:
+        self.name, self._form, self._load = name, form, load
+        crowded = substitute(form.ratio(station), {K: build.add(K, build.number(top))})
+        ratio = bind(build.div(crowded, build.add(K, ONE)), form.values)
+        loads = {name: form.poisson_load(name) or Fraction(0)}
+        fullest = Form(form.values, loads, {name: math.inf}, {frozenset([name]): ratio})
+        self.queue = BirthDeath(fullest)
+        most = self.queue.reach(_OPEN_MASS) + 8
+        if (top + 1) * (most + 1) > MOST_ENTRIES // 3:
+            raise Declined("a station is too close to saturation by its open jobs")
+        self._m, self._k = np.indices((top + 1, most + 1))
+        own = running_product(1 / np.arange(1.0, most + 1), load)
+        joint = step_weights(form, station, top + most).at(self._m + self._k).times(own.at(self._k))
+        largest = joint.exponent.max(axis=1)
+        if not np.isfinite(largest).all():
+            raise Declined(NOT_BCMP)
+        plain = joint.mantissa * np.exp2(joint.exponent - largest[:, None])
+        self._given = plain / plain.sum(axis=1, keepdims=True)
+        if self._given[:, -1].max() > _OPEN_MASS * 1e6:
+            raise Declined(NOT_BCMP)
+        sums = Scaled.of(plain.sum(axis=1), largest)
+        self.gains = sums.mantissa[1:] / sums.mantissa[:-1] * np.exp2(np.diff(sums.exponent))
+        self.gains /= np.arange(1, top + 1)
+        alone = form.ratios(station, top + most) / np.arange(1, top + most + 1)
+        if (cut := _cut(alone)) < top:
+            self.gains[cut:] = alone[-1] / (1 - load * alone[-1])
+        self.rounding, self.lost = 4 * EPS * most, _OPEN_MASS * 1e6
+
+    def means(self, factors: Factors, closed: list[str]) -> tuple[Floats, Floats, float]:
+        """For each m the means of a product and of its size, and its largest size."""
+        columns = dict.fromkeys(closed, np.zeros(self._m.size, dtype=np.int64))
+        columns |= {closed[0]: self._m.ravel(), self.name: self._k.ravel()}
+        table = multiply(tabulate(f, self._form.values, columns) for f in factors)
+        parts = self._given * table.reshape(self._m.shape)
+        return (
+            parts.sum(axis=1),
+            np.abs(parts).sum(axis=1),
+            float(np.abs(np.nan_to_num(table)).max()),
+        )
+
+
+class Station:
+    """`axes` gives the closed chain of each closed coordinate."""
+
+    def __init__(self, form: Form, names: Names, axes: Mapping[str, int], lattice: Lattice) -> None:
+        self.closed = sorted(names & axes.keys(), key=axes.__getitem__)
+        self.axes, self._lattice = [axes[name] for name in self.closed], lattice
+        sharing = [s for s in form.sharing if s.calls[0] in names]
+        widths = dict(zip(sharing[0].calls, sharing[0].channels, strict=True)) if sharing else {}
+        self._widths = [widths.get(name, 1) for name in self.closed]
+        top = sum(d * lattice.populations[a] for d, a in zip(self._widths, self.axes, strict=True))
+        self.open: OpenJobs | None = None
+        if len(names) == 1:
+            loads = dict(form.loads)
+            self._gains = np.zeros(top)
+            self._gains[: int(form.most(names))] = form.ratios(names, form.most(names))
+        else:
+            loads = {name: form.poisson_load(name) or Fraction(0) for name in names}
+            steps = [step for step in form.joint_steps if step <= names]
+            plain = steps == [names] and not sharing
+            shared = not steps and len(sharing) == 1 and widths.keys() == set(self.closed) == names
+            if not (all(loads.values()) and len(set(self.axes)) == len(self.axes)):
+                raise Declined(NOT_BCMP)
+            if not (plain or shared) or len(opened := names - axes.keys()) > 1:
+                raise Declined(NOT_BCMP)
+            levels = np.arange(1.0, top + 1)
+            if opened:
+                self.open = OpenJobs(form, names, min(opened), to_float(loads[min(opened)]), top)
+                self._gains = self.open.gains
+            elif shared:
+                self._gains = 1 / np.minimum(levels, to_float(sharing[0].servers))
+            else:
+                self._gains = form.ratios(names, top) / levels
+        for bound in (b for b in form.bounds if not b.equal and b.names <= names):
+            if sharing or self.open or atoms(bound.total) != atoms(total_of(names)):
+                raise Declined(NOT_BCMP)
+            self._gains[int(bound.size) :] = 0.0
+        if np.isnan(self._gains).any():
+            raise Declined(UNDEFINED)
+        self._loads = np.array([to_float(loads[x]) for x in self.closed]) * self._widths
+        self._products, self._cut = running_product(self._gains), _cut(self._gains)
+        self._logs, self._levels = self._products.log2(), np.arange(top + 1.0)
+
+    @property
+    def work(self) -> int:
+        """Passes over the lattice in one use."""
+        return 8 if len(self.axes) == 1 else len(self.axes) * (self._cut + 8)
+
+    def log_masses(self, tilt: Floats) -> Floats:
+        """log₂ of the weight of each level, when a job of chain r counts 2^tilt_r."""
+        logs = np.log2(self._loads) + tilt[self.axes]
+        if max(self._widths) == 1:
+            return self._logs + self._levels * log2_sum(logs)
+        masses, pairs = [0.0], list(zip(self._widths, logs.tolist(), strict=True))
+        for s, gain in enumerate(self._gains.tolist(), 1):
+            parts = [masses[s - d] + log for d, log in pairs if d <= s]
+            if (top := max(parts, default=-math.inf)) > -math.inf:
+                top += math.log2(gain * sum(2.0 ** (part - top) for part in parts))
+            masses.append(top)
+        return np.array(masses)
+
+    def scale(self, tilt: Floats) -> None:
+        """Tilt the loads, and scale the weights by a power of 2 so that they sum to 1 at most."""
+        masses = self.log_masses(tilt)
+        self._exponents = np.ceil(masses - log2_sum(masses))
+        self._shift = -math.ceil(log2_sum(masses))
+        self._tilted = self._loads * np.exp2(tilt[self.axes])
+        self._tail = self._tilted * self._gains[-1] if len(self._gains) else self._tilted * 0
+        if self._tail.sum() > 1 and self._exponents[self._cut :][: max(self._widths)].max() < -300:
+            raise Declined(TOO_WIDE)
+        if len(self.axes) == 1:
+            weights = self._products.times(
+                running_product(np.ones(len(self._gains)), self._tilted[0])
+            )
+            self._kernel = weights.mantissa * np.exp2(weights.exponent + self._shift)
+            self._kernel[self._kernel < TINY] = 0.0
+
+    def apply(self, table: Floats) -> Floats:
+        """The convolution of a table with the station's weights."""
+        if len(self.axes) > 1:
+            return self._by_levels(table)
+        (axis,), size = self.axes, len(self._kernel)
+        if size > _LONGEST_MATRIX or table.ndim == 1:
+            return np.apply_along_axis(self._along, axis, table)
+        lags = np.subtract.outer(np.arange(size), np.arange(size))
+        matrix = np.where(lags >= 0, self._kernel[lags], 0.0)
+        return np.ascontiguousarray(np.moveaxis(np.tensordot(matrix, table, (1, axis)), 0, axis))
+
+    def _along(self, line: Floats) -> Floats:
+        size, cut = len(line), self._cut
+        out = np.zeros(size)
+        out[cut:] = self._kernel[cut] * line[: size - cut]
+        # 1/(1 − az) = Π (1 + (az)^(2^k))
+        for lag in (1 << k for k in range(size.bit_length())):
+            if lag < size - cut:
+                out[lag:] += self._tail[0] ** lag * out[:-lag]
+        head, used = np.flatnonzero(self._kernel[:cut]), np.flatnonzero(line)
+        if len(head) and len(used):
+            start = int(head[0] + used[0])
+            a, b = line[used[0] : used[-1] + 1], self._kernel[head[0] : head[-1] + 1]
+            out += convolve(a, b, -start, size - start)
+        return out
+
+    def _by_levels(self, table: Floats) -> Floats:
+        """The share of level s is kept divided by 2^exponent(s), so that none underflows."""
+        exponents, cut = self._exponents.copy(), self._cut
+        exponents[0] = self._shift
+        levels, out = {0: table}, table * 2.0**self._shift
+        classes = list(zip(self.axes, self._widths, self._tilted, self._tail, strict=True))
+        for s in (s for s in range(1, cut + 1) if exponents[s] > -math.inf):
+            report("convolution", s, cut)
+            levels[s] = np.zeros(table.shape)
+            for axis, d, load, _ in classes:
+                if s - d in levels:
+                    factor = load * self._gains[s - 1] * 2.0 ** (exponents[s - d] - exponents[s])
+                    _add_shifted(levels[s], levels[s - d], axis, factor)
+            out += levels[s] * 2.0 ** exponents[s]
+            levels.pop(s - max(self._widths), None)
+        crossing, loads = np.zeros(table.shape), np.zeros(table.ndim)
+        for axis, d, _, load in classes:
+            loads[axis] = load
+            for s in (s for s in levels if s + d > cut):
+                _add_shifted(crossing, levels[s], axis, load * 2.0 ** exponents[s])
+        return out + self._lattice.geometric(crossing, loads)

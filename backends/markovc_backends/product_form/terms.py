@@ -1,0 +1,146 @@
+"""A function of the state as a sum of products of functions of single statistics.
+
+No difference is brought in: 1 − a·b becomes (1 − a) + a·(1 − b), and so on for `not`, `or` and
+`if`. So a mean that is tiny is a sum of tiny positive terms, and keeps its digits.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from fractions import Fraction
+from typing import NamedTuple
+
+from markovc_backends.contract import Declined
+from markovc_backends.product_form.statistics import atoms, lift, read_sharing
+from markovc_compiler.expressions import build
+from markovc_compiler.expressions.tree import (
+    ONE,
+    Call,
+    Expr,
+    Number,
+    Scalar,
+    Variable,
+    is_call,
+    variables,
+)
+
+_MOST_TERMS = 20_000
+
+Factors = tuple[Expr, ...]
+"""To be multiplied. Where one of them is 0, the later ones need not be defined."""
+
+
+class Term(NamedTuple):
+    coefficient: Scalar
+    factors: Factors
+
+
+def guarded(factors: Factors) -> Expr:
+    """The product as one expression."""
+    result = factors[-1] if factors else ONE
+    for factor in reversed(factors[:-1]):
+        value = result if build.is_condition(factor) else build.mul(factor, result)
+        result = build.where(build.truth(factor), value)
+    return result
+
+
+def expand(f: Expr) -> list[Term]:
+    """The terms of a bound expression. What cannot be taken apart stays as one factor."""
+    if isinstance(f, Number):
+        return [Term(f.value, ())] if f.value else []
+    if not variables(f):
+        raise Declined("a constant in a measure has no value")
+    if not isinstance(f, Call) or len(variables(f)) == 1:
+        return _whole(f)
+    op, args = f.op, f.args
+    if op == "add" and len(args) == 2 and ONE in args and is_call(args[args[0] == ONE], "neg"):
+        return _complement(build.neg(args[args[0] == ONE]))
+    if op == "add":
+        return [term for arg in args for term in expand(arg)]
+    if op == "neg":
+        return [Term(-c, factors) for c, factors in expand(args[0])]
+    if op == "mul":
+        return _product(map(expand, args))
+    if op == "div":
+        below = args[1]
+        if isinstance(below, Number) and below.value:
+            return _product([expand(args[0]), expand(Number(1 / below.value))])
+        return _product([expand(args[0]), _whole(build.div(ONE, below))])
+    if op == "pow" and args[1] == build.number(2) and len(base := expand(args[0])) <= 8:
+        return _product([base, base])
+    if lift(f):
+        return _whole(f)
+    if op == "and":
+        return _product(expand(build.truth(arg)) for arg in _needed(args))
+    if op == "or":
+        return _complement(build.all_of(*(build.call("not", arg) for arg in args)))
+    if op == "not":
+        return _complement(build.truth(args[0]))
+    if op == "if":
+        return _branches(args[0], expand(args[1]), expand(args[2]))
+    return _whole(f)
+
+
+def _whole(f: Expr) -> list[Term]:
+    return [Term(Fraction(1), (f,))]
+
+
+def _product(parts: Iterable[list[Term]]) -> list[Term]:
+    terms = [Term(Fraction(1), ())]
+    for part in parts:
+        if len(terms) * len(part) > _MOST_TERMS:
+            raise Declined("a measure has too many terms")
+        terms = [Term(a * b, first + second) for a, first in terms for b, second in part]
+    return terms
+
+
+def _branches(condition: Expr, then: list[Term], otherwise: list[Term]) -> list[Term]:
+    test = build.truth(condition)
+    taken = _product([expand(test), then]) if then else []
+    return taken + (_product([_complement(test), otherwise]) if otherwise else [])
+
+
+def _complement(f: Expr) -> list[Term]:
+    """The terms of 1 − f."""
+    if isinstance(f, Number):
+        return expand(Number(1 - f.value))
+    if not isinstance(f, Call) or lift(f):
+        return _whole(build.call("not", f) if build.is_condition(f) else build.sub(ONE, f))
+    op, args = f.op, f.args
+    if op in ("and", "mul"):
+        parts = [build.truth(arg) for arg in _needed(args)] if op == "and" else args
+        terms, passed = [], expand(ONE)
+        for part in parts:
+            terms += _product([passed, _complement(part)])
+            passed = _product([passed, expand(part)])
+        return terms
+    if op == "or":
+        return _product(_complement(build.truth(arg)) for arg in args)
+    if op == "not":
+        return expand(build.truth(args[0]))
+    if op == "if":
+        return _branches(args[0], _complement(args[1]), _complement(args[2]))
+    if op == "slowdown" and (sharing := read_sharing(f)):
+        # Nothing is slowed up to the capacity, and above it the difference is not small.
+        over = build.call("lt", Number(sharing.servers), sharing.asked)
+        return [Term(Fraction(1), (over,)), Term(Fraction(-1), (over, f))]
+    return _whole(build.sub(ONE, f))
+
+
+def _needed(tests: Sequence[Expr]) -> Sequence[Expr]:
+    """Linear inequalities, less those on one coordinate that another implies, as none is negative."""
+    if not all(is_call(test, "le") for test in tests):
+        return tests
+    gaps = [atoms(build.sub(*test.args)) for test in tests if isinstance(test, Call)]
+    if not all(isinstance(atom, Variable) for gap, _ in gaps for atom in gap):
+        return tests
+    wide = [(gap, rest) for gap, rest in gaps if len(gap) > 1 and min(gap.values()) > 0]
+
+    def implied(gap: dict[Expr, Scalar], rest: Scalar) -> bool:
+        return len(gap) == 1 and any(
+            c > 0 and x in other and rest / c <= constant / other[x]
+            for x, c in gap.items()
+            for other, constant in wide
+        )
+
+    return [test for test, gap in zip(tests, gaps, strict=True) if not implied(*gap)]

@@ -22,8 +22,11 @@ from markovc_compiler.lowering.parameters import (
     warn_of_unused,
 )
 from markovc_compiler.lowering.petri import lower_petri
+from markovc_compiler.lowering.reuse import Lowered
 from markovc_compiler.lowering.scope import Scope
 from markovc_compiler.model import Model
+
+__all__ = ["Lowered", "Overrides", "compile_text", "lower", "lower_reusably"]
 
 
 def compile_text(text: str, overrides: Overrides | None = None, name: str = "<spec>") -> Model:
@@ -31,13 +34,17 @@ def compile_text(text: str, overrides: Overrides | None = None, name: str = "<sp
 
 
 def lower(document: Document, overrides: Overrides) -> Model:
+    return lower_reusably(document, overrides).model
+
+
+def lower_reusably(document: Document, overrides: Overrides) -> Lowered:
     """The model, with `overrides` in place of the parameters' own values; or all its faults."""
     context = Context()
     faults = list(document.faults)
     try:
         model = _lower(document, Scope(context), overrides)
         if not faults and not context.faults:
-            return model
+            return Lowered(model, context)
     except SpecError as refusal:
         faults += refusal.diagnostics
     except RecursionError:

@@ -108,16 +108,24 @@ def _variable(scope: Scope, name: str, key: Span, entry: schema.Variable) -> Sta
     return StateVariable(name, low, high, start, key, labels)
 
 
-def _check_range(scope: Scope, name: str, entry: schema.Variable, *exprs: Expr) -> None:
-    low, high, start = (scope.context.value(expr, entry.at()) for expr in exprs)
-    if low is None or high is None:
+def _check_range(
+    scope: Scope, name: str, entry: schema.Variable, low: Expr, high: Expr, start: Expr
+) -> None:
+    context = scope.context
+    rule = f"the range of `{name}` is empty: its end less its beginning must be 0 or more"
+    if not context.require(build.sub(high, low), lambda x: x >= 0, rule, entry.at("range")):
         return
-    ends = f"{show_number(low)}..{show_number(high)}"
-    if high < low:
-        scope.context.fault("bad-value", f"the range {ends} is empty", entry.at("range"))
-    elif start is not None and not low <= start <= high:
-        message = f"`{name}` starts at {show_number(start)}, outside its range {ends}"
-        scope.context.fault("bad-value", message, entry.at("start"), "start inside the range")
+    if entry.start:
+        first, last, value = (context.value(x, entry.at()) for x in (low, high, start))
+        if (
+            first is not None
+            and last is not None
+            and value is not None
+            and not first <= value <= last
+        ):
+            ends = f"{show_number(first)}..{show_number(last)}"
+            message = f"`{name}` starts at {show_number(value)}, outside its range {ends}"
+            context.fault("bad-value", message, entry.at("start"), "start inside the range")
 
 
 def _updates(scope: Scope, texts: list[Text]) -> Updates:

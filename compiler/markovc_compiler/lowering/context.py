@@ -41,6 +41,8 @@ class Context:
         self.groups: list[Group] = []
         self.faults: dict[Diagnostic, None] = {}
         self.warnings: list[Diagnostic] = []
+        self.requirements: list[tuple[Expr, Callable[[Scalar], bool]]] = []
+        self.consulted: set[str] = set()
         self._nodes = 0
 
     def fault(self, code: str, message: str, span: Span | None, help: str | None = None) -> None:
@@ -67,7 +69,14 @@ class Context:
             raise SpecError(error("limit", message, span, fix))
 
     def value(self, expr: Expr, span: Span | None) -> Scalar | None:
-        """The value of a constant; None if it depends on the state or on a symbol."""
+        """The value of a constant; None if it depends on the state or on a symbol.
+
+        What is lowered may then depend on it, so its parameters count as `consulted`.
+        """
+        self.consulted |= parameters(expr)
+        return self._value(expr, span)
+
+    def _value(self, expr: Expr, span: Span | None) -> Scalar | None:
         if not is_constant(expr):
             return None
         try:
@@ -80,10 +89,15 @@ class Context:
 
     def require(
         self, expr: Expr, test: Callable[[Scalar], bool], rule: str, span: Span | None
-    ) -> None:
+    ) -> bool:
         """If `expr` has a value, it must pass `test`, which `rule` puts in words."""
-        if (value := self.value(expr, span)) is not None and not test(value):
+        if (value := self._value(expr, span)) is None:
+            return True
+        if parameters(expr):
+            self.requirements.append((expr, test))
+        if not test(value):
             self.fault("bad-value", f"{rule}, not {show_number(value)}", span)
+        return test(value)
 
     def integer(self, expr: Expr, span: Span | None) -> int:
         """A whole number that the shape of the model depends on, such as the size of a family."""

@@ -15,6 +15,7 @@ from markovc_compiler.expressions.tree import (
     Call,
     Expr,
     Parameter,
+    Scalar,
     is_constant,
     variables,
 )
@@ -81,16 +82,14 @@ class Scope:
         self, expr: Expr, span: Span, what: str, least: int | None, infinite: bool = False
     ) -> Expr:
         """A whole number of at least `least`."""
-        context = self.context
-        value = context.value(expr, span)
-        if value is not None and not (infinite and value == math.inf):
-            floor = -math.inf if least is None else least
-            rule = f"{what} must be a whole number" + (f" from {least} up" if floor > -1 else "")
-            if abs(value) > MAX_WHOLE and abs(value) != math.inf:
-                rule = f"{what} must be below 2^53"
-            if not (is_whole(value) and floor <= value and abs(value) <= MAX_WHOLE):
-                context.require(expr, lambda _: False, rule, span)
-                return BROKEN
+        lowest = -MAX_WHOLE if least is None else least
+
+        def is_count(x: Scalar) -> bool:
+            return (infinite and x == math.inf) or (is_whole(x) and lowest <= x <= MAX_WHOLE)
+
+        rule = f"{what} must be a whole number from {'-2^53' if least is None else least} to 2^53"
+        if not self.context.require(expr, is_count, rule, span):
+            return BROKEN
         self._note_whole(expr)
         return expr
 
@@ -106,9 +105,8 @@ class Scope:
     def rate(self, text: Text, what: str = "a rate") -> Expr:
         """Finite and not negative. Where it depends on the state, that is checked there."""
         expr = self.expr(text)
-        rule = f"{what} must be finite and cannot be negative"
-        if (value := self.context.value(expr, text.span)) is not None and not 0 <= value < math.inf:
-            self.context.require(expr, lambda _: False, f"{rule}: it must be 0 or more", text.span)
+        rule = f"{what} cannot be negative or infinite: it must be 0 or more"
+        self.context.require(expr, lambda x: 0 <= x < math.inf, rule, text.span)
         return expr
 
     def positive(self, text: Text, what: str) -> Expr:

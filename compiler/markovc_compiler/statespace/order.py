@@ -16,7 +16,12 @@ from markovc_compiler.expressions.intervals import enclose
 from markovc_compiler.expressions.tree import ONE, ZERO, Call, Expr, Variable
 from markovc_compiler.model import Event, Group, Model, StateVariable
 from markovc_compiler.statespace.bounds import bounds
-from markovc_compiler.statespace.values import chain_parameters, constant, require_values, start_state
+from markovc_compiler.statespace.values import (
+    chain_parameters,
+    constant,
+    require_values,
+    start_state,
+)
 
 _MOST_ORDERS = 2**44
 

@@ -1,0 +1,64 @@
+"""What the verdicts need from the back ends: a stationary distribution, and the size of a chain."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+from markovc_backends import product_form
+from markovc_backends.contract import Declined
+from markovc_compiler.analysis.blame import without
+from markovc_compiler.analysis.proof import find_weight
+from markovc_compiler.analysis.verdicts import Verdicts
+from markovc_compiler.diagnostics import SolveError
+from markovc_compiler.expressions.blocks import Floats
+from markovc_compiler.statespace.explore import explore_part, memory_limit, too_large
+
+if TYPE_CHECKING:
+    from markovc_compiler.statespace.chain import Chain
+
+_BYTES_PER_STATE = 300
+_FEW = 1_000_000
+
+
+def stationary_of(chain: Chain) -> Floats | None:
+    """π of an irreducible chain, each entry to six digits; None for any other."""
+    from scipy.sparse import csgraph
+
+    from markovc_backends.sparse.law import Goal, Stalled
+    from markovc_backends.sparse.stationary import Graph, stationary
+
+    if csgraph.connected_components(chain.rates, connection="strong")[0] > 1:
+        return None
+    try:
+        return stationary(Graph(chain.rates, chain.states), Goal(1e-7)).p
+    except (Declined, SolveError, Stalled):
+        return None
+
+
+def count_states(verdicts: Verdicts) -> int | None:
+    """The number of states, where a weight gives it."""
+    return product_form.count_states(verdicts.weight) if verdicts.weight else None
+
+
+def most_states(verdicts: Verdicts) -> int | None:
+    """The number of states of the model without the policies to blame, which only take some away."""
+    model = verdicts.model
+    weight = (
+        find_weight(without(model, verdicts.culprits), model.values) if verdicts.culprits else None
+    )
+    return product_form.count_states(weight) if weight else None
+
+
+def refuse_if_hopeless(verdicts: Verdicts, max_states: int | None) -> None:
+    """Say `too-large` at once, with the size, where it is known without filling the memory."""
+    model, limit = verdicts.model, max_states or memory_limit() / _BYTES_PER_STATE
+    if (count := count_states(verdicts)) and count > limit:
+        raise too_large(model, f"{in_words(count)} states")
+    if not count and not max_states and (most := most_states(verdicts)) and most > 20 * limit:
+        if not explore_part(model, _FEW).complete:
+            raise too_large(model, f"up to {in_words(most)} states, far more than fit in memory")
+
+
+def in_words(count: int) -> str:
+    return f"{count:,}" if count < 10**15 else f"about 10^{round(math.log10(count))}"

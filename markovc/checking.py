@@ -1,0 +1,85 @@
+"""The verdicts as results, and the warnings that go with them."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+
+from markovc.results import Check, Reversibility, Verdict
+from markovc_backends.referee import count_states, in_words, most_states
+from markovc_compiler.analysis.insensitivity import sensitivity_warnings, shaped
+from markovc_compiler.analysis.verdicts import Verdicts
+from markovc_compiler.diagnostics import Diagnostic, note
+
+
+def check(verdicts: Verdicts, earlier: list[Diagnostic]) -> Check:
+    reversible = verdicts.reversible
+    witness, conditions = None, None
+    if reversible.scope != "all-parameters":
+        conditions = verdicts.findings.conditions
+        witness = verdicts.findings.witness if reversible.holds is False else None
+    found = (list(witness.states), witness.forward, witness.backward) if witness else (None,) * 3
+    diagnostics = [*earlier, *structure_warnings(verdicts)]
+    if reversible.holds is False:
+        details = (witness.text,) if witness else ()
+        diagnostics.append(
+            Diagnostic("note", "not-reversible", "the chain is not reversible", details=details)
+        )
+    if verdicts.model.fixed_points and reversible.scope != "all-parameters":
+        diagnostics.append(
+            note("fixed-point", "these values are those of the fixed point, if it was found")
+        )
+    return Check(
+        Reversibility(
+            reversible.holds, reversible.scope, reversible.reason, *found, conditions or []
+        ),
+        Verdict(**asdict(verdicts.product_form)),
+        Verdict(**asdict(verdicts.insensitive)),
+        diagnostics,
+    )
+
+
+def structure_warnings(
+    verdicts: Verdicts, states: int | None = None, steady: bool = True
+) -> list[Diagnostic]:
+    """`product-form-broken` at each policy to blame, and `sensitive` at each distribution."""
+    model, found = verdicts.model, []
+    culprits = verdicts.culprits
+    for span in dict.fromkeys(policy.span for policy in culprits):
+        first, *others = (policy for policy in culprits if policy.span == span)
+        more = f" (and {len(others)} more written here)" if others else ""
+        message = f"{first.subject}{more} breaks product form; {_what_survives(verdicts)}"
+        details = () if found else _consequences(verdicts, states)
+        found.append(
+            Diagnostic("warning", "product-form-broken", message, span, first.help, details)
+        )
+    if shaped(model):
+        found += sensitivity_warnings(model, balanced=steady and bool(verdicts.balance.holds))
+    return found
+
+
+def _what_survives(verdicts: Verdicts) -> str:
+    verdict = {
+        "reversibility": verdicts.reversible.holds,
+        "insensitivity": verdicts.insensitive.holds,
+    }
+    kept, lost = ([name for name in verdict if verdict[name] is holds] for holds in (True, False))
+    parts = [f"{' and '.join(kept)} survive{'s' * (len(kept) == 1)}"] * bool(kept)
+    parts += [f"{' and '.join(lost)} {'is' if len(lost) == 1 else 'are'} lost"] * bool(lost)
+    return ", and ".join(parts) or "what survives was not decided"
+
+
+def _consequences(verdicts: Verdicts, states: int | None) -> tuple[str, ...]:
+    findings = verdicts.findings
+    witness = findings.witness if verdicts.reversible.holds is False else None
+    if not findings.unvalued:
+        states = states or count_states(verdicts) or (findings.small and len(findings.small.chain))
+    if states:
+        size = f"its {in_words(states)} states"
+    else:
+        most = None if findings.unvalued else most_states(verdicts)
+        size = f"its states, up to {in_words(most)}," if most else "its states"
+    if verdicts.weight:
+        cost = f"cost: the weight of {size} is still known, but no longer factor by factor"
+    else:
+        cost = f"cost: {size} must now be solved as one chain"
+    return (*([witness.text] if witness else []), cost)

@@ -1,0 +1,83 @@
+"""`markovc check`."""
+
+from __future__ import annotations
+
+import textwrap
+from dataclasses import replace
+from enum import StrEnum
+from typing import Annotated
+
+import typer
+
+from markovc.cli import terminal
+from markovc.cli.common import (
+    JsonOption,
+    MaxStatesOption,
+    SetOption,
+    SpecArgument,
+    load_spec,
+    respond,
+)
+from markovc.results import Check, Verdict
+from markovc_compiler.diagnostics import error
+
+_ANSWERS = {True: ("yes", "bold green"), False: ("no", "bold red"), None: ("undecided", "bold")}
+_SCOPES = {"all-parameters": "for all parameters", "these-values": "at these values"}
+
+
+class Property(StrEnum):
+    REVERSIBLE = "reversible"
+    PRODUCT_FORM = "product-form"
+    INSENSITIVE = "insensitive"
+
+
+def _verdict(result: Check, name: Property) -> Verdict:
+    verdict: Verdict = getattr(result, name.replace("-", "_"))
+    return verdict
+
+
+def check(
+    spec: SpecArgument,
+    settings: SetOption = None,
+    require: Annotated[
+        list[Property] | None, typer.Option(help="Exit with 1 unless this holds. Repeatable.")
+    ] = None,
+    max_states: MaxStatesOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Say whether the chain is reversible, has product form and is insensitive, and why.
+
+    \b
+    markovc check cac
+    markovc check guard_channel --set g=0
+    markovc check my_policy.yaml --require product-form
+    """
+
+    def compute() -> Check:
+        result = load_spec(spec, settings).check(max_states=max_states)
+        unmet = [
+            error(
+                "requirement",
+                f"{name} is required, and {'is undecided' if verdict.holds is None else 'does not hold'}: {verdict.reason}",
+            )
+            for name in dict.fromkeys(require or [])
+            if not (verdict := _verdict(result, name)).holds
+        ]
+        return replace(result, diagnostics=[*result.diagnostics, *unmet])
+
+    respond(as_json, compute, _show)
+
+
+def _show(result: Check) -> None:
+    for name in Property:
+        verdict = _verdict(result, name)
+        answer, style = _ANSWERS[verdict.holds]
+        scope = "" if verdict.holds is None else f", {_SCOPES[verdict.scope]}"
+        terminal.say(f"{name.replace('-', ' ')}: {answer}{scope}", style)
+        terminal.say(textwrap.fill(verdict.reason, 96, initial_indent="  ", subsequent_indent="  "))
+        if name is Property.REVERSIBLE:
+            cycles = (d.details for d in result.diagnostics if d.code == "not-reversible")
+            for text in next(cycles, ()):
+                terminal.say(textwrap.indent(text, "  "))
+            for place, condition in enumerate(result.reversible.conditions):
+                terminal.say(f"  {'and' if place else 'it holds if'} {condition}")

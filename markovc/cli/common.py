@@ -1,0 +1,96 @@
+"""What the commands share: their options, and how a result or a refusal is given back."""
+
+from __future__ import annotations
+
+import json
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Annotated, Any, NoReturn, Protocol, TypeVar
+
+import typer
+
+from markovc import Diagnostic, Model, SolveError, SpecError, SpecWarning, load
+from markovc.cli import terminal
+from markovc.results import diagnostics_json
+from markovc_compiler.diagnostics import error
+from markovc_compiler.language.nodes import Text
+
+SpecArgument = Annotated[
+    str,
+    typer.Argument(
+        metavar="SPEC", help="A file, the name of a bundled spec, or - for standard input."
+    ),
+]
+SetOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set", metavar="NAME=VALUE", help="Give a parameter a number, an expression or a list."
+    ),
+]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object, on failure too.")]
+MeasureOption = Annotated[
+    list[str] | None,
+    typer.Option("--measure", metavar="NAME", help="Only this measure. Repeatable."),
+]
+MaxStatesOption = Annotated[
+    int | None,
+    typer.Option("--max-states", metavar="N", help="The most states to build a chain of."),
+]
+
+
+class Result(Protocol):
+    @property
+    def diagnostics(self) -> Sequence[Diagnostic]: ...
+
+    def to_dict(self) -> dict[str, Any]: ...
+
+
+_Result = TypeVar("_Result", bound=Result)
+
+
+def load_spec(spec: str, settings: list[str] | None) -> Model:
+    parameters = {}
+    for setting in settings or []:
+        name, _, value = (part.strip() for part in setting.partition("="))
+        if not name or not value:
+            raise SpecError(error("usage", f"--set takes NAME=VALUE, not `{setting}`"))
+        parameters[name] = Text.option(value, "--set", f"{name}=")
+    return load(spec, parameters)
+
+
+def respond(as_json: bool, compute: Callable[[], _Result], show: Callable[[_Result], None]) -> None:
+    """Run a command. A result that holds an error, a demand not met, exits with 1."""
+    try:
+        with warnings.catch_warnings(), terminal.progress_bar():
+            warnings.simplefilter("ignore", SpecWarning)
+            result = compute()
+        if as_json:
+            print(json.dumps(result.to_dict(), allow_nan=False))
+        terminal.report(result.diagnostics)
+        if not as_json:
+            show(result)
+    except SpecError as refusal:
+        refuse(as_json, refusal.diagnostics, 2)
+    except SolveError as refusal:
+        refuse(as_json, refusal.diagnostics, 3)
+    except MemoryError:
+        refuse(
+            as_json, [error("too-large", "the memory ran out", help="make the model smaller")], 3
+        )
+    except (typer.Exit, BrokenPipeError):
+        raise
+    except Exception as fault:
+        if os.environ.get("MARKOVC_DEBUG"):
+            raise
+        fix = "this is a fault in markovc; MARKOVC_DEBUG=1 shows where, for a bug report"
+        refuse(as_json, [error("internal", f"{type(fault).__name__}: {fault}", help=fix)], 3)
+    if any(diagnostic.severity == "error" for diagnostic in result.diagnostics):
+        raise typer.Exit(1)
+
+
+def refuse(as_json: bool, diagnostics: Sequence[Diagnostic], status: int) -> NoReturn:
+    if as_json:
+        print(json.dumps(diagnostics_json(diagnostics)))
+    terminal.report(diagnostics)
+    raise typer.Exit(status)

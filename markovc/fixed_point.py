@@ -1,0 +1,109 @@
+"""Solving x = g(x), where each value of g costs one solve of the model.
+
+Anderson acceleration (for one unknown, the secant method) gives the step. A step that fails, or
+does not shrink the residual, is replaced by a plain step that is halved until it does better.
+Source: Walker and Ni, "Anderson acceleration for fixed-point iterations".
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from markovc_compiler import progress
+from markovc_compiler.diagnostics import MarkovcError
+
+Floats = NDArray[np.float64]
+Mapped = Callable[[Floats], tuple[Floats, Floats]]
+"""g(x), and its error."""
+
+MAX_ITERATIONS = 200
+_HALVINGS = 12
+
+
+class Point(NamedTuple):
+    x: Floats
+    residual: Floats
+    noise: Floats
+
+
+class Fixed(NamedTuple):
+    """The last point. If `converged`, the fixed point lies within `error` of it."""
+
+    point: Point
+    error: Floats
+    iterations: int
+    converged: bool
+
+
+class _Search:
+    def __init__(self, g: Mapped, first: Floats) -> None:
+        self._g, self.iterations = g, 0
+        self.history = [self._evaluate(first)]
+
+    def _evaluate(self, x: Floats) -> Point:
+        self.iterations += 1
+        progress.report("finding the fixed point", self.iterations)
+        value, noise = self._g(x)
+        return Point(x, value - x, noise)
+
+    def attempt(self, x: Floats) -> Point | None:
+        """A guess may lie where the model has no meaning or no steady state."""
+        try:
+            point = self._evaluate(x) if np.isfinite(x).all() else None
+        except MarkovcError:
+            return None
+        return point if point and np.isfinite(point.residual).all() else None
+
+    def accelerated(self) -> Floats | None:
+        last, recent = self.history[-1], self.history[-1 - len(self.history[-1].x) :]
+        if len(recent) < 2:
+            return None
+        moves, changes = (np.diff([point[k] for point in recent], axis=0).T for k in (0, 1))
+        scale = self.scale()
+        mix = np.linalg.lstsq(changes / scale[:, None], last.residual / scale, rcond=1e-10)[0]
+        return np.asarray(last.residual - (moves + changes) @ mix)
+
+    def scale(self) -> Floats:
+        last = self.history[-1]
+        return np.maximum(np.maximum(np.abs(last.x), np.abs(last.x + last.residual)), 1e-300)
+
+    def advance(self) -> bool:
+        last, scale = self.history[-1], self.scale()
+        size = np.linalg.norm(last.residual / scale)
+        fast = self.accelerated()
+        steps = [
+            *([] if fast is None else [fast]),
+            *(last.residual / 2**k for k in range(_HALVINGS)),
+        ]
+        for step in steps:
+            if point := self.attempt(last.x + step):
+                # A plain step that keeps its direction is on its way, even where it grows.
+                onwards = (
+                    step is not fast and (point.residual / scale) @ (last.residual / scale) > 0
+                )
+                if onwards or np.linalg.norm(point.residual / scale) < size:
+                    self.history.append(point)
+                    return True
+        return False
+
+
+def find_fixed_point(g: Mapped, first: Floats, tolerance: float) -> Fixed:
+    """The fixed point that iteration reaches from the first guess, to `tolerance` relative."""
+    search = _Search(g, first)
+    while True:
+        last = search.history[-1]
+        if not np.isfinite(last.residual).all():
+            return Fixed(last, last.residual, search.iterations, False)
+        # The step still to go can be far longer than the residual, where g has a slope near 1.
+        to_go = search.accelerated() if last.residual.any() else None
+        error = np.maximum(np.abs(last.residual), 0 if to_go is None else np.abs(to_go))
+        allowed = np.maximum(tolerance / 1000 * search.scale(), last.noise)
+        if (error <= allowed).all() and (to_go is not None or not last.residual.any()):
+            return Fixed(last, error + last.noise, search.iterations, True)
+        if search.iterations >= MAX_ITERATIONS or not search.advance():
+            close = (error <= np.maximum(tolerance / 10 * search.scale(), last.noise)).all()
+            return Fixed(last, error + last.noise, search.iterations, bool(close))

@@ -1,0 +1,36 @@
+"""The generator of a model, for those who want the matrix itself."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from markovc.results import Generator
+from markovc_compiler.diagnostics import SolveError, error
+from markovc_compiler.model import Model
+from markovc_compiler.statespace.bounds import unbounded
+from markovc_compiler.statespace.build import build_chain
+from markovc_compiler.statespace.order import with_queue_orders
+from markovc_compiler.statespace.values import chain_parameters, require_values
+
+_WITHOUT_BOUND = 2_000_000
+
+
+def generator(model: Model, max_states: int | None) -> Generator:
+    require_values(model, chain_parameters(model))
+    model = with_queue_orders(model)
+    endless = [] if max_states else unbounded(model)
+    try:
+        chain = build_chain(model, max_states=_WITHOUT_BOUND if endless else max_states)
+    except SolveError as refusal:
+        if not (endless and refusal.has("too-large")):
+            raise
+        message = f"`{endless[0]}` has no bound, and the chain has over {_WITHOUT_BOUND:,} states"
+        fix = "give it a range or a capacity; `export` cuts an infinite chain where it fades out"
+        raise SolveError(
+            error("too-large", message, model.variable[endless[0]].span, fix)
+        ) from None
+    labels = {
+        variable.name: dict(variable.labels) for variable in model.variables if variable.labels
+    }
+    states = chain.states.astype(np.int64)
+    return Generator(chain.generator(), states, chain.variables, labels, chain.initial)

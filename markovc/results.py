@@ -1,0 +1,144 @@
+"""What `check`, `solve` and `generator` return. `to_dict` gives what `--json` prints."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from decimal import Decimal
+from fractions import Fraction
+from typing import TYPE_CHECKING, Any, Literal
+
+from markovc_compiler.diagnostics import Diagnostic
+from markovc_compiler.expressions.scalar import is_whole, to_float
+from markovc_compiler.expressions.tree import Value
+
+if TYPE_CHECKING:
+    import numpy as np
+    from numpy.typing import NDArray
+    from scipy import sparse
+
+Plain = int | float | list[Any] | None
+
+
+def plain(value: Value | None) -> Plain:
+    """A parameter's value as JSON has numbers: an int if it is whole, None if it is infinite."""
+    if isinstance(value, tuple):
+        return [plain(entry) for entry in value]
+    if value is None or not math.isfinite(to_float(value)):
+        return None
+    return int(value) if is_whole(value) and abs(value) < 10**18 else float(value)
+
+
+def diagnostics_json(diagnostics: Iterable[Diagnostic]) -> dict[str, Any]:
+    return {"diagnostics": [diagnostic.to_dict() for diagnostic in diagnostics]}
+
+
+@dataclass(frozen=True)
+class Verdict:
+    holds: bool | None
+    """None if it was not decided."""
+    scope: Literal["all-parameters", "these-values"]
+    reason: str
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"holds": self.holds, "scope": self.scope, "reason": self.reason}
+
+
+@dataclass(frozen=True)
+class Reversibility(Verdict):
+    cycle: list[dict[str, int | str]] | None = None
+    """States that break Kolmogorov's criterion. The first is not repeated."""
+    forward: float | None = None
+    backward: float | None = None
+    conditions: list[str] = field(default_factory=list)
+    """Equations on the parameters that together make the chain reversible."""
+
+    def to_dict(self) -> dict[str, Any]:
+        products = {"forward": plain(self.forward), "backward": plain(self.backward)}
+        witness = {"cycle": self.cycle, **products} if self.cycle else {}
+        return {**super().to_dict(), **witness, "conditions": self.conditions}
+
+
+@dataclass(frozen=True)
+class Check:
+    reversible: Reversibility
+    product_form: Verdict
+    insensitive: Verdict
+    diagnostics: list[Diagnostic]
+
+    def to_dict(self) -> dict[str, Any]:
+        names = ("reversible", "product_form", "insensitive")
+        verdicts = {name: getattr(self, name).to_dict() for name in names}
+        return verdicts | diagnostics_json(self.diagnostics)
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """Of the expression `of`. `ccdf` is P(X > x), summed from the tail so that it keeps its digits."""
+
+    of: str
+    values: list[float]
+    pmf: list[float]
+    cdf: list[float]
+    ccdf: list[float]
+
+    def to_dict(self) -> dict[str, Any]:
+        values = [plain(value) for value in self.values]
+        return {"values": values, "pmf": self.pmf, "cdf": self.cdf, "ccdf": self.ccdf}
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A measure that is infinite or undefined is None, and a diagnostic says why.
+
+    With `times`, `transient` has each measure at each time, and `measures` is that at the last.
+    """
+
+    measures: dict[str, float | None]
+    error: dict[str, float | None]
+    parameters: dict[str, Plain]
+    method: str
+    reason: str
+    states: int | None
+    diagnostics: list[Diagnostic]
+    exact: dict[str, Fraction | None] | None = None
+    distribution: Distribution | None = None
+    times: list[float] | None = None
+    transient: dict[str, list[float | None]] | None = None
+    iterations: int | None = None
+    """How often the model was solved to find its fixed point."""
+
+    def to_dict(self) -> dict[str, Any]:
+        keys = ("measures", "error", "parameters", "method", "reason", "states")
+        found = {key: getattr(self, key) for key in keys}
+        found["error"] = {name: plain(error) for name, error in self.error.items()}
+        if self.exact is not None:
+            found["exact"] = {name: fraction_text(x) for name, x in self.exact.items()}
+        if self.distribution:
+            found["distribution"] = self.distribution.to_dict()
+        extras = {key: getattr(self, key) for key in ("times", "transient", "iterations")}
+        given = {key: value for key, value in extras.items() if value is not None}
+        return found | given | diagnostics_json(self.diagnostics)
+
+
+def fraction_text(x: Fraction | None) -> str | None:
+    """p/q in full. `str` refuses whole numbers of more than 4300 digits; `Decimal` does not."""
+    if x is None:
+        return None
+    top = f"{Decimal(x.numerator):f}"
+    return top if x.denominator == 1 else f"{top}/{Decimal(x.denominator):f}"
+
+
+@dataclass(frozen=True, eq=False)
+class Generator:
+    """Q, whose rows sum to 0. Row i of `states` holds the `variables` in state i.
+
+    A variable with named values holds numbers too, and `labels` says what they stand for.
+    """
+
+    matrix: sparse.csr_array
+    states: NDArray[np.int64]
+    variables: tuple[str, ...]
+    labels: Mapping[str, Mapping[int, str]]
+    initial: NDArray[np.float64]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from markovc import checking, solving
 from markovc.arguments import as_overrides, as_times, read_function, select_measures
@@ -19,6 +19,9 @@ from markovc_compiler.language.document import Document, parse_document
 from markovc_compiler.lowering import Lowered, Overrides, lower_reusably
 from markovc_compiler.model import Measure
 from markovc_compiler.statespace.values import chain_parameters
+
+if TYPE_CHECKING:
+    from markovc.simulation import Simulation
 
 _Result = TypeVar("_Result")
 
@@ -112,6 +115,25 @@ class Model:
         return _announced(
             solving.solve(self, planner, names, distribution, as_times(self, at), exact)
         )
+
+    def simulate(
+        self,
+        measures: Iterable[str] | None = None,
+        *,
+        events: float = 10_000_000,
+        seed: int | None = None,
+        confidence: float = 0.95,
+        jobs: int = 1,
+        scheduler: str | None = None,
+    ) -> Simulation:
+        """Estimates with confidence intervals, with the real distributions, disciplines and timers.
+
+        A `seed` gives the same result on any number of `jobs`, and on a Dask `scheduler`.
+        """
+        from markovc.simulation import simulate
+
+        names = [measures] if isinstance(measures, str) else measures
+        return _announced(simulate(self, names, events, seed, confidence, jobs, scheduler))
 
     def generator(self, *, max_states: int | None = None) -> Generator:
         """The sparse generator of a finite chain, with its states."""

@@ -6,6 +6,7 @@ import signal
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError
 from contextlib import suppress
+from contextvars import copy_context
 from functools import partial
 from typing import Any, TypeVar
 
@@ -33,7 +34,7 @@ def run_all(
     here. A task may run twice, if its worker is lost. Closing the iterator stops the work.
     """
     if jobs < 1:
-        raise SpecError(error("bad-value", f"`jobs` must be 1 or more, not {jobs}"))
+        raise SpecError(error("usage", f"`jobs` must be 1 or more, not {jobs}"))
     # Dask would look inside a task that is a tuple or a dict. It leaves a call alone.
     calls = [partial(function, task) for task in tasks]
     if scheduler is not None:
@@ -46,12 +47,19 @@ def run_all(
 def _in_process(
     calls: Sequence[Callable[[], _Result]], stage: str
 ) -> Generator[_Result, None, None]:
-    for done, call in enumerate(calls):
-        progress.report(stage, done, len(calls))
-        with progress.watching(None):
+    done, outside = 0, copy_context()
+
+    def alive(*_: object) -> None:
+        """What a task reports of itself only shows that the work goes on."""
+        outside.run(progress.report, stage, done, len(calls))
+
+    for call in calls:
+        alive()
+        with progress.watching(alive):
             result = call()
+        done += 1
         yield result
-    progress.report(stage, len(calls), len(calls))
+    alive()
 
 
 def _on_cores(

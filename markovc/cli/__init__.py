@@ -12,6 +12,7 @@ from markovc.cli import terminal
 from markovc.cli.catalogue import examples, schema
 from markovc.cli.check import check
 from markovc.cli.common import refuse
+from markovc.cli.simulate import simulate
 from markovc.cli.solve import solve
 from markovc_compiler.diagnostics import error
 
@@ -24,6 +25,7 @@ app = typer.Typer(
 for command in (
     check,
     solve,
+    simulate,
     examples,
     schema,
 ):

@@ -28,6 +28,7 @@ from markovc_backends.simulation.jobs import (
 from markovc_backends.simulation.machine import MIX, Memo, execute
 from markovc_backends.simulation.program import Rules
 from markovc_compiler.jit import kernel
+from markovc_compiler.limits import MAX_WHOLE
 
 MOST_IMMEDIATE = 10_000_000
 _FUEL = 2_000_000
@@ -102,7 +103,7 @@ def advance(
     walk: Walk,
     rng: np.random.Generator,
 ) -> Pause:
-    """Simulate until there is something for the caller to do, or for some hundredths of a second."""
+    """Simulate until the caller has something to do, or for a fraction of a second."""
     x, counts, clocks, columns = walk.state, walk.counts, walk.clocks, cache.columns
     fuel = _FUEL
     while fuel > 0:
@@ -177,9 +178,10 @@ def advance(
                 continue
             leave(lanes, jobs, jobs.heaps[lane, 0])
         walk.fired[event] += 1
-        for i in range(rules.events[event, 1], rules.events[event, 2]):
-            v, column = rules.changes[i, 0], rules.changes[i, 2]
-            x[v] = x[v] + rules.changes[i, 1] if column == NONE else round(columns[slot, column])
+        if not _apply(rules, columns, slot, event, x):
+            for v in range(len(x)):
+                x[v] = cache.states[slot, v]
+            return Pause.FAULT
         lane = rules.events[event, 0]
         if lane != NONE:
             join(lanes, jobs, lane, new_work(lanes, lane, rng))
@@ -242,6 +244,22 @@ def _observe(rules: Rules, cache: Cache, walk: Walk, slot: int, weight: float, o
         if math.isnan(cache.columns[slot, i]):
             for v in range(len(walk.state)):
                 walk.undefined_at[v] = cache.states[slot, v]
+
+
+@kernel(inline="always")
+def _apply(rules: Rules, columns: Floats, slot: int, event: int, x: Integers) -> bool:
+    """Make the event's changes. False if a new value is not a whole number that floats hold."""
+    sound = True
+    for i in range(rules.events[event, 1], rules.events[event, 2]):
+        v, column = rules.changes[i, 0], rules.changes[i, 2]
+        if column == NONE:
+            x[v] += rules.changes[i, 1]
+        else:
+            value = columns[slot, column]
+            sound &= abs(value - np.rint(value)) <= 1e-12 * abs(value)
+            x[v] = np.rint(value) if abs(value) < MAX_WHOLE else MAX_WHOLE
+        sound &= abs(x[v]) < MAX_WHOLE
+    return sound
 
 
 @kernel(inline="always")

@@ -106,8 +106,6 @@ def compile_program(model: Model, observed: Sequence[Expr], goal: Expr | None = 
             changes += [(index[name], step, NONE) for name, step in steps.items()]
         else:
             changes += [(index[name], 0, column(value)) for name, value in event.updates]
-            whole = build.all_of(*(_is_whole(value) for _, value in event.updates))
-            rate = build.where(build.truth(rate), build.where(whole, rate, UNDEFINED))
         events.append((place.get((event.joins or "", False), NONE), first, len(changes)))
         if i not in followed:
             register = assembler.register(build.where(_is_on(model, event), rate))
@@ -151,13 +149,6 @@ def _whole(rows: Iterable[object]) -> Integers:
 
 def _is_on(model: Model, event: Event) -> Expr:
     return build.all_of(event.condition, fits(model, event))
-
-
-def _is_whole(value: Expr) -> Expr:
-    small = build.call("lt", build.call("abs", value), build.number(MAX_WHOLE))
-    return build.all_of(
-        small, build.call("eq", build.call("floor", value), build.call("ceil", value))
-    )
 
 
 def _intensity(event: Event, rate: Expr) -> Expr:

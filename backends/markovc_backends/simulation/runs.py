@@ -24,6 +24,7 @@ from markovc_backends.simulation.engine import (
 from markovc_backends.simulation.jobs import Jobs
 from markovc_backends.simulation.machine import Memo
 from markovc_backends.simulation.program import MOST_JOBS, Program, too_many_jobs
+from markovc_compiler import progress
 from markovc_compiler.diagnostics import SolveError, SpecError, error
 from markovc_compiler.expressions.scalar import Undefined, evaluate
 from markovc_compiler.expressions.tree import Call, Expr, Scalar, Variable
@@ -77,6 +78,7 @@ def run(task: Task) -> Run:
     rows, first = [np.zeros((BATCHES, len(total))) for total in totals], walk.state
     while walk.counts[Count.BATCH] < len(walk.batch_ends):
         pause = advance(program.code, memo, rules, program.lanes, jobs, cache, walk, rng)
+        progress.report("simulating", walk.counts[Count.EVENTS], task.events)
         if pause == Pause.QUESTION:
             memo.answer(_exactly(model, program.expressions[memo.register], walk.state))
         elif pause == Pause.NO_ROOM:

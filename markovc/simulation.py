@@ -1,0 +1,106 @@
+"""`simulate`, and what it returns."""
+
+from __future__ import annotations
+
+import secrets
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+from math import isfinite
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from markovc.results import Plain, diagnostics_json, plain
+from markovc.solving import settle
+from markovc.workers import run_all
+from markovc_backends.planner import Planner
+from markovc_compiler.analysis.validation import validate
+from markovc_compiler.diagnostics import Diagnostic, SpecError, error
+
+if TYPE_CHECKING:
+    from markovc.model import Model
+
+_EVENTS = 1000, 10**15
+
+
+class Interval(NamedTuple):
+    """An estimate and its confidence interval. Where one is None, a diagnostic says why."""
+
+    mean: float | None
+    low: float | None
+    high: float | None
+
+
+@dataclass(frozen=True)
+class Simulation:
+    measures: dict[str, Interval]
+    events: int
+    """How many were simulated, in all the `runs` and with their warm-up."""
+    runs: int
+    seed: int
+    confidence: float
+    parameters: dict[str, Plain]
+    diagnostics: list[Diagnostic]
+
+    def to_dict(self) -> dict[str, Any]:
+        measures = {name: interval._asdict() for name, interval in self.measures.items()}
+        keys = ("events", "runs", "seed", "confidence", "parameters")
+        facts = {key: getattr(self, key) for key in keys}
+        return {"measures": measures, **facts, **diagnostics_json(self.diagnostics)}
+
+
+def simulate(
+    model: Model,
+    names: Iterable[str] | None,
+    events: float,
+    seed: int | None,
+    confidence: float,
+    jobs: int,
+    scheduler: str | None,
+) -> Simulation:
+    seed = secrets.randbits(32) if seed is None else seed
+    _check_options(events, seed, confidence)
+    names = None if names is None else list(names)
+    model._measures(names)
+    from markovc_backends.simulation import experiment, runs
+
+    settled = settle(model, Planner())
+    compiled, measures = settled.model._compiled, settled.model._measures(names)
+    diagnostics = [*compiled.diagnostics, *validate(compiled, thorough=False)]
+    given = "the solver found it for exponential times, and the simulation takes it as given"
+    diagnostics += [
+        replace(found, message=f"{found.message}; {given}") for found in settled.diagnostics
+    ]
+    outcome = experiment.simulate(
+        compiled,
+        measures,
+        events=int(events),
+        seed=int(seed),
+        confidence=float(confidence),
+        run_all=partial(run_all, runs.run, jobs=jobs, scheduler=scheduler, stage="simulating"),
+    )
+    return Simulation(
+        measures={
+            name: Interval(*(x if isfinite(x) else None for x in interval))
+            for name, interval in outcome.intervals.items()
+        },
+        events=outcome.events,
+        runs=outcome.runs,
+        seed=int(seed),
+        confidence=float(confidence),
+        parameters={name: plain(compiled.values.get(name)) for name in compiled.parameters},
+        diagnostics=[*diagnostics, *outcome.diagnostics],
+    )
+
+
+def _check_options(events: object, seed: object, confidence: object) -> None:
+    least, most = _EVENTS
+    if not (isinstance(events, Real) and least <= float(events) <= most and events % 1 == 0):
+        message = f"the number of events must be a whole number from {least} to 1e15, not {events}"
+    elif not (isinstance(seed, Integral) and int(seed) >= 0):
+        message = f"the seed must be a whole number, 0 or more, not {seed}"
+    elif not (isinstance(confidence, Real) and 0 < float(confidence) < 1):
+        message = f"the confidence must lie between 0 and 1, such as 0.95, not {confidence}"
+    else:
+        return
+    raise SpecError(error("usage", message))

@@ -21,7 +21,11 @@ from markovc_compiler.model import Measure
 from markovc_compiler.statespace.values import chain_parameters
 
 if TYPE_CHECKING:
+    from markovc.exports import Written
+    from markovc.files import PathLike
     from markovc.simulation import Simulation
+    from markovc.sizing import Sizing
+    from markovc.sweep import Sweep
 
 _Result = TypeVar("_Result")
 
@@ -142,6 +146,65 @@ class Model:
         return generator(
             solving.settle(self, Planner(max_states=max_states)).model._compiled, max_states
         )
+
+    def sweep(
+        self,
+        vary: Mapping[str, str | Iterable[Any]],
+        measures: Iterable[str] | None = None,
+        *,
+        jobs: int = 1,
+        scheduler: str | None = None,
+        method: str = "auto",
+        tolerance: float = TOLERANCE,
+        max_states: int | None = None,
+    ) -> Sweep:
+        """The measures over a grid. Each parameter in `vary` has its values, or `"from:to:points"`.
+
+        A point that fails is a row with its diagnostics. `scheduler` is that of a Dask cluster.
+        """
+        from markovc.sweep import sweep
+
+        planner = Planner(method, tolerance, max_states)
+        return _announced(sweep(self, vary, measures, planner, jobs, scheduler))
+
+    def size(
+        self,
+        *,
+        min: str | None = None,
+        max: str | None = None,
+        such_that: str | Iterable[str],
+        between: str | Iterable[float | str] | None = None,
+        integer: bool | None = None,
+        max_states: int | None = None,
+    ) -> Sizing:
+        """The least or greatest value of a parameter at which the conditions `such_that` hold.
+
+        The value is whole if `integer`, or by default if the parameter counts things.
+        """
+        from markovc.sizing import size
+
+        planner = Planner(max_states=max_states)
+        return _announced(size(self, planner, min, max, such_that, between, integer))
+
+    def export(
+        self, path: PathLike, to: str | None = None, *, max_states: int | None = None
+    ) -> Written:
+        """Write the chain as npz, mtx or prism, or its diagram as dot or tikz."""
+        from markovc.exports import export
+
+        return _announced(export(self, path, to, max_states))
+
+    def report(
+        self,
+        path: PathLike,
+        *,
+        vary: Mapping[str, str | Iterable[Any]] | None = None,
+        max_states: int | None = None,
+    ) -> Written:
+        """Write all that is known as one .html page or .tex section. `vary` is the plots' grid."""
+        from markovc.report import report
+
+        return _announced(report(self, path, vary, max_states))
 
     def _retuned(self, changes: Mapping[str, Any]) -> Model:
         overrides = {**self._overrides, **changes}

@@ -12,8 +12,12 @@ from markovc.cli import terminal
 from markovc.cli.catalogue import examples, schema
 from markovc.cli.check import check
 from markovc.cli.common import refuse
+from markovc.cli.export import export
+from markovc.cli.report import report
 from markovc.cli.simulate import simulate
+from markovc.cli.size import size
 from markovc.cli.solve import solve
+from markovc.cli.sweep import sweep
 from markovc_compiler.diagnostics import error
 
 app = typer.Typer(
@@ -26,6 +30,10 @@ for command in (
     check,
     solve,
     simulate,
+    sweep,
+    size,
+    export,
+    report,
     examples,
     schema,
 ):

@@ -5,22 +5,26 @@ from __future__ import annotations
 import numpy as np
 
 from markovc_backends.contract import TOLERANCE
+from markovc_backends.referee import refuse_if_hopeless
 from markovc_backends.sparse.solver import SparseSolver
+from markovc_compiler.analysis.verdicts import Verdicts
 from markovc_compiler.diagnostics import Diagnostic, warning
 from markovc_compiler.expressions.tree import Variable
 from markovc_compiler.model import Model
 from markovc_compiler.statespace.bounds import unbounded
+from markovc_compiler.statespace.build import build_chain
+from markovc_compiler.statespace.chain import Chain
 from markovc_compiler.statespace.values import start_state
 
 _TAIL = 1e-15
 
 
-def finite_caps(model: Model) -> tuple[dict[str, int], list[Diagnostic]]:
+def finite_caps(model: Model, max_states: int | None) -> tuple[dict[str, int], list[Diagnostic]]:
     """If the chain is infinite, the greatest value to keep of each variable, and a warning."""
     names = unbounded(model)
     if not names:
         return {}, []
-    solver, caps, lost = SparseSolver(model), {}, 0.0
+    solver, caps, lost = SparseSolver(model, max_states=max_states), {}, 0.0
     start = dict(zip(model.variable, start_state(model), strict=True))
     for name in names:
         values, p, beyond = solver.distribution(Variable(name), TOLERANCE)
@@ -36,3 +40,9 @@ def finite_caps(model: Model) -> tuple[dict[str, int], list[Diagnostic]]:
     )
     fix = "to cut it elsewhere, give the variable a range or the station a capacity"
     return caps, [warning("truncated", message, model.variable[names[0]].span, fix)]
+
+
+def finite_chain(model: Model, max_states: int | None, caps: dict[str, int]) -> Chain:
+    if not caps:
+        refuse_if_hopeless(Verdicts(model, max_states), max_states)
+    return build_chain(model, caps, max_states)

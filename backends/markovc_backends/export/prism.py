@@ -7,11 +7,12 @@ so a model with any is written after their elimination: one command for each jum
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
+from markovc_backends.export.finite import finite_chain
 from markovc_backends.export.prism_syntax import MAX_INT, Identifiers, Translator, literal
 from markovc_compiler.diagnostics import SolveError, error, printable
 from markovc_compiler.expressions import build
@@ -36,7 +37,6 @@ from markovc_compiler.expressions.tree import (
 from markovc_compiler.model import Event, Measure, Model
 from markovc_compiler.moves import fits, flow
 from markovc_compiler.statespace.bounds import bounds
-from markovc_compiler.statespace.build import build_chain
 from markovc_compiler.statespace.chain import Chain
 from markovc_compiler.statespace.explore import checked_stepper
 from markovc_compiler.statespace.order import with_queue_orders
@@ -45,9 +45,9 @@ from markovc_compiler.statespace.values import chain_parameters, shape_expressio
 _DISCRETE = CONDITIONS | {"floor", "ceil", "mod"}
 
 
-def prism(model: Model, caps: Mapping[str, int]) -> str:
+def prism(model: Model, caps: dict[str, int], max_states: int | None) -> str:
     """The source. `caps` holds the greatest value of each variable of an infinite chain."""
-    return "\n".join(_Program(with_queue_orders(model), caps).lines()) + "\n"
+    return "\n".join(_Program(with_queue_orders(model), caps, max_states).lines()) + "\n"
 
 
 def _comment(text: str) -> str:
@@ -68,9 +68,9 @@ def _integers(model: Model) -> frozenset[str]:
 
 
 class _Program:
-    def __init__(self, model: Model, caps: Mapping[str, int]) -> None:
+    def __init__(self, model: Model, caps: dict[str, int], max_states: int | None) -> None:
         checked_stepper(model, caps)
-        self.model, self.caps = model, caps
+        self.model, self.caps, self.max_states = model, caps, max_states
         self.box = {n: (low, caps.get(n, high)) for n, (low, high) in bounds(model).items()}
         self.say = Translator(model, _integers(model), lambda: self.states)
         self.reward_names = Identifiers([measure.name for measure in model.measures])
@@ -81,7 +81,7 @@ class _Program:
 
     @cached_property
     def chain(self) -> Chain:
-        return build_chain(self.model, self.caps)
+        return finite_chain(self.model, self.max_states, self.caps)
 
     @cached_property
     def states(self) -> Block:

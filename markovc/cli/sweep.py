@@ -1,0 +1,116 @@
+"""`markovc sweep`."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from markovc.cli import terminal
+from markovc.cli.common import (
+    JsonOption,
+    MaxStatesOption,
+    MeasureOption,
+    SetOption,
+    SpecArgument,
+    load_spec,
+    respond,
+)
+from markovc.files import check_writable
+from markovc_backends.contract import TOLERANCE
+from markovc_compiler.diagnostics import SpecError, error
+from markovc_compiler.language.nodes import Text
+
+if TYPE_CHECKING:
+    from markovc.sweep import Sweep
+
+VaryOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="NAME=VALUES", help="from:to:points, from:to:points:log, or a list. Repeatable."
+    ),
+]
+
+
+def sweep(
+    spec: SpecArgument,
+    vary: VaryOption = None,
+    settings: SetOption = None,
+    measure: MeasureOption = None,
+    csv: Annotated[str | None, typer.Option(metavar="FILE", help="Write the table here.")] = None,
+    plot: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Draw it: .pdf, .svg or .png.")
+    ] = None,
+    jobs: Annotated[int, typer.Option(metavar="N", help="Use this many cores.")] = 1,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Use this Dask cluster.")
+    ] = None,
+    method: Annotated[str, typer.Option(metavar="NAME", help="As for solve.")] = "auto",
+    tolerance: Annotated[float, typer.Option(help="As for solve.")] = TOLERANCE,
+    max_states: MaxStatesOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Compute the measures over a grid of parameters.
+
+    \b
+    markovc sweep erlang_b --vary A=50:100:51 --vary C=80,100 --plot blocking.pdf
+    markovc sweep cac --vary A_h2=0.1:5:50 --measure video --csv video.csv
+    """
+
+    def compute() -> Sweep:
+        from markovc.plots import plot_format
+
+        model = load_spec(spec, settings)
+        if plot is not None:
+            plot_format(plot)
+        for path in (csv, plot):
+            if path is not None:
+                check_writable(path)
+        result = model.sweep(
+            read_grid(vary),
+            measure,
+            jobs=jobs,
+            scheduler=scheduler,
+            method=method,
+            tolerance=tolerance,
+            max_states=max_states,
+        )
+        if csv is not None:
+            result.to_csv(csv)
+        if plot is not None:
+            result.plot(plot)
+        return result
+
+    respond(as_json, compute, _show)
+
+
+def read_grid(options: list[str] | None) -> dict[str, str]:
+    grid: dict[str, str] = {}
+    for option in options or []:
+        name, _, values = (part.strip() for part in option.partition("="))
+        if not name or not values:
+            raise SpecError(
+                error("usage", f"--vary takes NAME=FROM:TO:POINTS or NAME=A,B,C, not `{option}`")
+            )
+        if name in grid:
+            raise SpecError(error("usage", f"`{name}` is varied twice"))
+        grid[name] = Text.option(values, "--vary", f"{name}=")
+    return grid
+
+
+def _show(result: Sweep) -> None:
+    from markovc.sweep import codes, shown
+
+    failed = any(row.failed for row in result.rows)
+    rows = (
+        [shown(row, name, 10) for name in result.varied]
+        + [
+            "-"
+            if row.failed or name not in row.measures
+            else terminal.number(row.measures[name], row.error[name])
+            for name in result.measures
+        ]
+        + [codes(row) * row.failed] * failed
+        for row in result.rows
+    )
+    terminal.table([*result.varied, *result.measures, *["failure"] * failed], rows)

@@ -1,0 +1,118 @@
+"""The values of a sweep, as exact numbers: `from:to:points`, a list, or any Python iterable."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from fractions import Fraction
+from itertools import islice
+from numbers import Integral, Real
+
+from markovc_compiler.diagnostics import SpecError, did_you_mean, error
+from markovc_compiler.expressions import build
+from markovc_compiler.expressions.scalar import Undefined, evaluate, evaluate_list
+from markovc_compiler.expressions.tree import Scalar, Value, is_call
+from markovc_compiler.language.encoding import plain_mathematics
+from markovc_compiler.language.nodes import Text
+from markovc_compiler.lowering.context import Context
+from markovc_compiler.lowering.scope import Scope
+from markovc_compiler.model import Model
+
+MAX_POINTS = 1_000_000
+
+
+def declared(model: Model, name: str) -> str:
+    """The name of one of the model's parameters, as the spec has it."""
+    name = plain_mathematics(name.strip())[0]
+    if name not in model.parameters:
+        fix = did_you_mean(name, model.parameters, "parameters")
+        raise SpecError(error("unknown-name", f"the spec has no parameter `{name}`", help=fix))
+    return name
+
+
+def axis(model: Model, name: str, given: str | Iterable[object]) -> list[Value]:
+    """The values that one parameter takes."""
+    if isinstance(given, str):
+        text = given if isinstance(given, Text) else Text.option(given, "values", f"{name}=")
+        if ":" in text:
+            return list(_range(model, text))
+        return [_constant(model, part) for part in _split(text, ",")]
+    if not isinstance(given, Iterable):
+        fix = f'give a list of values, or a range such as {{"{name}": "1:10:19"}}'
+        raise SpecError(error("bad-value", f"`{name}` needs several values to vary", help=fix))
+    values = [exact(model, name, value) for value in islice(given, MAX_POINTS + 1)]
+    if not values:
+        raise SpecError(error("bad-value", f"no values are given for `{name}`"))
+    return values
+
+
+def exact(model: Model, name: str, value: object) -> Value:
+    """A Python value as a spec would read it: the float 0.1 is 1/10."""
+    if isinstance(value, Fraction):
+        return value
+    if isinstance(value, Integral):
+        return Fraction(int(value))
+    if isinstance(value, Real | str):
+        return _constant(model, Text.option(str(value), name))
+    if isinstance(value, Iterable):
+        entries = [exact(model, name, entry) for entry in value]
+        if not any(isinstance(entry, tuple) for entry in entries):
+            return tuple(entry for entry in entries if not isinstance(entry, tuple))
+    raise SpecError(error("bad-value", f"{value!r} is not a value for `{name}`"))
+
+
+def ends(model: Model, text: Text) -> list[Fraction]:
+    """The finite numbers between the colons of `text`."""
+    found = []
+    for part in _split(text, ":"):
+        value = _constant(model, part)
+        if isinstance(value, tuple) or not -1e300 < value < 1e300:
+            raise SpecError(error("bad-value", "this must be a finite number", part.span))
+        found.append(Fraction(value))
+    return found
+
+
+def _range(model: Model, text: Text) -> Iterator[Scalar]:
+    geometric = text.endswith(":log")
+    fix = "write from:to:points, as in 50:100:51, or 1e-3:1:4:log for equal ratios"
+    numbers = ends(model, text.slice(0, len(text) - len(":log") * geometric))
+    if len(numbers) != 3:
+        raise SpecError(error("syntax", "a range has three parts", text.span, fix))
+    first, last, points = numbers
+    if points.denominator != 1 or not 1 + (first != last) <= points <= MAX_POINTS:
+        message = f"the third part is the number of points, a whole number from 2 to {MAX_POINTS:,}"
+        raise SpecError(error("bad-value", message, text.span, fix))
+    if geometric and min(first, last) <= 0:
+        raise SpecError(error("bad-value", "both ends of a log range must be above 0", text.span))
+    steps = int(points) - 1
+    for i in range(steps):
+        if geometric and i:
+            yield Fraction(f"{math.exp(math.log(first) + math.log(last / first) * i / steps):.12g}")
+        else:
+            yield first + (last - first) * i / steps
+    yield last
+
+
+def _split(text: Text, separator: str) -> Iterator[Text]:
+    """The parts between separators that stand outside all brackets."""
+    depth = start = 0
+    for i, letter in enumerate(text):
+        depth += (letter in "([") - (letter in ")]")
+        if letter == separator and not depth:
+            yield text.slice(start, i)
+            start = i + 1
+    yield text.slice(start, len(text))
+
+
+def _constant(model: Model, text: Text) -> Value:
+    """An expression in which each parameter stands for its present value."""
+    context = Context()
+    for name, value in model.values.items():
+        context.names.offer(name, build.number(value))
+    expr = Scope(context).scalar_or_list(text)
+    if context.faults:
+        raise SpecError(*context.faults)
+    try:
+        return evaluate_list(expr, {}) if is_call(expr, "list") else evaluate(expr, {})
+    except Undefined as problem:
+        raise SpecError(error("undefined", str(problem), text.span, problem.help)) from None

@@ -1,0 +1,190 @@
+"""What goes into a report. A part that cannot be made is replaced by the reason."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from fractions import Fraction
+from typing import Any
+
+from markovc import __version__, charts, solving
+from markovc.cli.terminal import number
+from markovc.exports import drawn
+from markovc.model import Model
+from markovc.report.parts import Listing, Missing, Paragraph, Part, Plot, Report, Table
+from markovc.results import Solution
+from markovc.sizing import counts
+from markovc_backends.planner import Planner
+from markovc_backends.referee import in_words
+from markovc_compiler.diagnostics import Diagnostic, MarkovcError, SpecError, note
+from markovc_compiler.expressions.tree import Expr
+from markovc_compiler.model import Model as Compiled
+from markovc_compiler.statespace.values import chain_parameters
+
+_ANSWERS = {True: "yes", False: "no", None: "undecided"}
+_SCOPES = {"all-parameters": "all parameters", "these-values": "these values"}
+_SWEPT_STATES = 20_000
+_DISTRIBUTIONS = 3
+
+
+class Contents:
+    def __init__(
+        self,
+        model: Model,
+        vary: Mapping[str, str | Iterable[Any]] | None,
+        max_states: int | None,
+        width: Callable[[Expr, Compiled], float],
+    ) -> None:
+        self._model, self._vary, self._width = model, vary, width
+        self._planner = Planner(max_states=max_states)
+        self._solution: Solution | None = None
+        self._said: dict[tuple[str, int | None], Diagnostic] = {}
+        self._gaps: list[Diagnostic] = []
+
+    @property
+    def diagnostics(self) -> list[Diagnostic]:
+        return [*self._said.values(), *self._gaps]
+
+    def report(self) -> Report:
+        model, makers = self._model, (self._verdicts, self._measures, self._formulas)
+        self._hear(model._warnings())
+        sections = dict(map(self._section, [*makers, self._diagram, self._plots]))
+        if self._said:
+            sections["Warnings"] = [Listing(str(found)) for found in self._said.values()]
+        sections["Spec"] = list(self._spec())
+        return Report(
+            model.name, re.split(r"\n+", model.description) if model.description else [], sections
+        )
+
+    def _section(self, maker: Callable[[], Iterator[Part]]) -> tuple[str, list[Part]]:
+        title, parts = maker.__name__.strip("_").capitalize(), list[Part]()
+        try:
+            for part in maker():
+                parts.append(part)
+        except MarkovcError as refusal:
+            first = next(found for found in refusal.diagnostics if found.severity == "error")
+            if isinstance(refusal, SpecError) and first.code != "no-value":
+                raise
+            advice = f" ({first.help})" if first.help else ""
+            parts.append(Missing(f"Not available: {first.message}{advice}."))
+            self._gaps.append(
+                note(first.code, f"the report has no {title.lower()}: {first.message}")
+            )
+        return title, parts
+
+    def _hear(self, diagnostics: Iterable[Diagnostic]) -> None:
+        for found in diagnostics:
+            if found.severity == "warning":
+                self._said.setdefault((found.code, found.line), found)
+
+    def _verdicts(self) -> Iterator[Part]:
+        check = self._model.check(max_states=self._planner.max_states)
+        self._hear(check.diagnostics)
+        verdicts = {
+            "reversible": check.reversible,
+            "product form": check.product_form,
+            "insensitive": check.insensitive,
+        }
+        rows = [
+            [name, _ANSWERS[v.holds], "" if v.holds is None else _SCOPES[v.scope], v.reason]
+            for name, v in verdicts.items()
+        ]
+        yield Table(["property", "holds", "for", "why"], rows, prose=True)
+        for found in check.diagnostics:
+            yield from map(Listing, found.details if found.code == "not-reversible" else ())
+        if check.reversible.conditions:
+            yield Paragraph(f"It is reversible if {' and '.join(check.reversible.conditions)}.")
+
+    def _measures(self) -> Iterator[Part]:
+        self._solution = found = solving.solve(self._model, self._planner)
+        self._hear(found.diagnostics)
+        rows = [
+            [
+                name,
+                number(value, error := found.error[name]),
+                "" if error is None else f"{error:.0e}",
+            ]
+            for name, value in found.measures.items()
+        ]
+        yield Table(["measure", "value", "estimated error"], rows)
+        size = f"The chain has {in_words(found.states)} states. " if found.states else ""
+        yield Paragraph(f"{size}Solved by {found.method}: {found.reason}.")
+        notes = (said for said in found.diagnostics if said.severity == "note")
+        yield from (Paragraph(f"Note: {said.message}.") for said in notes)
+
+    def _formulas(self) -> Iterator[Part]:
+        formulas = self._model.formula()
+        self._hear(formulas.diagnostics)
+        yield formulas._page
+
+    def _diagram(self) -> Iterator[Part]:
+        yield drawn(self._model._compiled, self._planner, self._width)
+
+    def _plots(self) -> Iterator[Part]:
+        model, found = self._model, self._solution
+        if self._vary is not None:
+            yield self._sweep(self._vary)
+        if found is None:
+            yield from [Missing("Not available: the model was not solved.")] * (self._vary is None)
+            return
+        if (found.states or 0) > _SWEPT_STATES and not self._planner.verdicts(
+            model._compiled
+        ).weight:
+            yield Missing("Each further plot would solve this large chain again: ask with --vary.")
+            return
+        if self._vary is None and (grid := _default_grid(model._compiled)):
+            yield self._sweep(grid)
+        counted = [variable for variable in model._compiled.variables if not variable.labels]
+        for variable in counted[:_DISTRIBUTIONS]:
+            law = solving.solve(model, self._planner, [], variable.name, advice=False).distribution
+            if law:
+                caption = f"The stationary distribution of {variable.name}."
+                yield Plot(charts.distribution_panels(law), caption)
+
+    def _sweep(self, vary: Mapping[str, str | Iterable[Any]]) -> Part:
+        result = self._model.sweep(vary, max_states=self._planner.max_states)
+        failed = [row for row in result.rows if row.failed]
+        caption = f"The measures against {' and '.join(result.varied)}."
+        if failed:
+            why = ", ".join(
+                sorted({d.code for row in failed for d in row.diagnostics if d.severity == "error"})
+            )
+            caption += f" Of {len(result.rows)} points, {len(failed)} have no value ({why})."
+        return Plot(result._panels(), caption)
+
+    def _spec(self) -> Iterator[Part]:
+        model = self._model
+        values, declared = model.parameters, model._compiled.parameters
+        rows = [
+            [
+                name,
+                _value(values[name], name in model._compiled.values),
+                declared[name].description or "",
+            ]
+            for name in values
+        ]
+        if rows:
+            yield Table(["parameter", "value", "meaning"], rows, prose=True)
+        if model._overrides:
+            yield Paragraph(
+                f"Set in place of the spec's own values: {', '.join(model._overrides)}."
+            )
+        yield Listing(model._compiled.source.text, numbered=True)
+        yield Paragraph(f"Made by markovc {__version__}.")
+
+
+def _value(value: object, given: bool) -> str:
+    if value is None:
+        return "inf" if given else "a symbol"
+    return f"{value:.10g}" if isinstance(value, float) else json.dumps(value)
+
+
+def _default_grid(model: Compiled) -> dict[str, list[Fraction]] | None:
+    """The first rate or load that the spec declares, from half its value to half as much again."""
+    rates = chain_parameters(model) - {point.parameter for point in model.fixed_points}
+    for name in model.parameters:
+        value = model.values.get(name)
+        if name in rates and isinstance(value, Fraction) and value > 0 and not counts(model, name):
+            return {name: [value * Fraction(10 + i, 20) for i in range(21)]}
+    return None

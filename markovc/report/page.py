@@ -1,0 +1,132 @@
+"""A report as one HTML page. It has no script and fetches nothing; its policy forbids both."""
+
+from __future__ import annotations
+
+import base64
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from html import escape, unescape
+from xml.etree.ElementTree import Element
+
+from latex2mathml.converter import convert_to_element
+
+from markovc.plots import picture
+from markovc.report.parts import Listing, Missing, Paragraph, Part, Plot, Report, Table
+from markovc_backends.export.svg import svg
+from markovc_backends.symbolic.document import Page, as_markup
+from markovc_backends.symbolic.notation import Latex, unbroken
+from markovc_compiler.diagnostics import printable
+
+_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
+_STYLE = """
+body { margin: 2rem auto; padding: 0 1rem; max-width: 56rem; color: #222; background: #fff;
+  font: 1rem/1.5 Georgia, serif; overflow-wrap: anywhere }
+h1, h2, nav, th { font-family: system-ui, sans-serif }
+h1 { line-height: 1.2 }
+h2 { margin-top: 2.2rem; border-bottom: 1px solid #ccc; font-size: 1.25rem }
+nav a { margin-right: .8rem; color: #0a5a9c; display: inline-block }
+table { border-collapse: collapse; margin: 1rem 0; overflow-wrap: normal }
+th, td { padding: .2rem 1.2rem .2rem 0; text-align: left; vertical-align: top }
+th { border-bottom: 1px solid #888; font-size: .85rem }
+td { border-bottom: 1px solid #eee; font-variant-numeric: lining-nums tabular-nums }
+td:not(:last-child) { white-space: nowrap }
+pre { padding: .7rem; background: #f6f6f4; font-size: .8rem; white-space: pre-wrap }
+pre span { display: block; padding-left: 3em; text-indent: -3em; counter-increment: line }
+pre span::before { content: counter(line); display: inline-block; width: 2em; margin-right: 1em;
+  color: #777; text-align: right; text-indent: 0 }
+math { font-family: "Latin Modern Math", "STIX Two Math", "Cambria Math", math; font-size: 1.1rem }
+math[display=block] { margin: .7rem 0; width: max-content }
+mtd { padding: .25em 0; math-style: normal }
+mtd mtd { padding: .1em .4em; math-style: compact }
+mtd[columnalign=left] { text-align: -webkit-left }
+mtd[columnalign=right] { text-align: -webkit-right }
+figure { margin: 1rem 0 }
+figure img { max-width: 100%; margin-right: 1rem }
+figcaption, .missing { color: #555; font-size: .9rem }
+.missing { padding-left: .7rem; border-left: 3px solid #d9a400 }
+.wide { overflow: auto hidden }
+"""
+_MATHML_ATTRIBUTES = frozenset(
+    ["display", "displaystyle", "mathvariant", "stretchy", "fence", "form", "linethickness", "columnalign", "width", "lspace", "rspace", "minsize", "maxsize", "accent", "movablelimits"]
+)
+
+
+def page(report: Report) -> str:
+    names = list(report.sections)
+    links = " ".join(f'<a href="#{name.lower()}">{name}</a>' for name in names)
+    lines = [
+        '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{_text(report.title)}</title>\n<style>{_STYLE}</style>\n</head>\n<body>",
+        f"<h1>{_text(report.title)}</h1>",
+        *(f"<p>{_text(text)}</p>" for text in report.summary),
+        f"<nav>{links}</nav>",
+    ]
+    for name, parts in report.sections.items():
+        lines += [
+            f'<section id="{name.lower()}">\n<h2>{name}</h2>',
+            *map(_part, parts),
+            "</section>",
+        ]
+    return "\n".join([*lines, "</body>\n</html>\n"])
+
+
+def _text(text: str) -> str:
+    return escape(printable(text))
+
+
+def _part(part: Part) -> str:
+    match part:
+        case Paragraph(text):
+            return f"<p>{_text(text)}</p>"
+        case Missing(text):
+            return f'<p class="missing">{_text(text)}</p>'
+        case Listing(text, numbered=True):
+            lines = "".join(f"<span>{_text(line)}\n</span>" for line in text.rstrip().split("\n"))
+            return f"<pre>{lines}</pre>"
+        case Listing(text):
+            return f"<pre>{_text(text)}</pre>"
+        case Table(header, rows):
+            head = "".join(f"<th>{_text(cell)}</th>" for cell in header)
+            body = ("".join(f"<td>{_text(cell)}</td>" for cell in row) for row in rows)
+            table = "\n".join(f"<tr>{row}</tr>" for row in [head, *body])
+            return f'<div class="wide"><table>{table}</table></div>'
+        case Page():
+            return "\n".join(_formulas(part))
+        case Plot(panels, caption):
+            images = "".join(
+                f'<img alt="{_text(panel.y_label.text)}" src="data:image/svg+xml;base64,'
+                f'{base64.b64encode(picture([panel], "svg")).decode()}">'
+                for panel in panels
+            )
+            return f"<figure>{images}<figcaption>{_text(caption)}</figcaption></figure>"
+    caption = f"<figcaption>{_text(part.legend)}</figcaption>"
+    return f'<figure><div class="wide">{svg(part)}</div>{caption}</figure>'
+
+
+def _formulas(formulas: Page) -> Iterator[str]:
+    write = Latex(formulas.alphabet)
+    for block in formulas.blocks:
+        if isinstance(block, tuple):
+            pieces = (
+                _text(x) if isinstance(x, str) else _mathml(convert_to_element(unbroken(write(x))))
+                for x in block
+            )
+            yield f"<p>{''.join(pieces)}</p>"
+        else:
+            latex = as_markup(replace(formulas, blocks=[block])).strip("$")
+            display = convert_to_element(latex.replace("{aligned}", "{align*}"), display="block")
+            yield f'<div class="wide">{_mathml(display)}</div>'
+
+
+def _mathml(element: Element) -> str:
+    """The converter leaves entities and TeX's escapes in its text, and passes any attribute."""
+    text = unescape(element.text or "")
+    if element.tag in ("mtext", "mi"):
+        text = re.sub(r"\\([_&%#${}])", r"\1", text)
+    kept = (item for item in element.attrib.items() if item[0] in _MATHML_ATTRIBUTES)
+    attributes = "".join(f' {key}="{escape(value)}"' for key, value in kept)
+    inside = escape(text) + "".join(map(_mathml, element))
+    return f"<{element.tag}{attributes}>{inside}</{element.tag}>"

@@ -1,0 +1,249 @@
+"""`size`: the least or greatest value of a parameter that meets targets on the measures."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import TYPE_CHECKING, Any
+
+from markovc import solving, targets
+from markovc.grid import declared, ends
+from markovc.results import Plain, diagnostics_json, plain
+from markovc.search import IN_FULL, Search
+from markovc_backends.planner import Planner
+from markovc_compiler.diagnostics import Diagnostic, SolveError, SpecError, error, note, warning
+from markovc_compiler.expressions.shape import linear_form
+from markovc_compiler.expressions.tree import Call, Parameter, operands, variables, walk
+from markovc_compiler.language.nodes import Text
+from markovc_compiler.model import Model as Compiled
+
+if TYPE_CHECKING:
+    from markovc.model import Model
+
+_MOST_UNSOLVED, _MOST_EXACT = 4, 3
+
+
+@dataclass(frozen=True)
+class Sizing:
+    """If no value meets the targets, `value` is None and the diagnostics hold an error.
+
+    `verified` says which better values were tried, and so what the answer rests on.
+    """
+
+    parameter: str
+    value: Plain
+    verified: str
+    diagnostics: list[Diagnostic]
+    measures: dict[str, float | None] = field(default_factory=dict)
+    error: dict[str, float | None] = field(default_factory=dict)
+
+    def to_dict(self) -> dict[str, Any]:
+        keys = ("parameter", "value", "measures", "verified")
+        errors = {"error": {name: plain(error) for name, error in self.error.items()}}
+        return {k: getattr(self, k) for k in keys} | errors | diagnostics_json(self.diagnostics)
+
+
+def size(
+    model: Model,
+    planner: Planner,
+    least: str | None,
+    greatest: str | None,
+    such_that: str | Iterable[str],
+    between: str | Iterable[Any] | None,
+    whole: bool | None,
+) -> Sizing:
+    if (least is None) == (greatest is None):
+        raise SpecError(error("usage", "name one parameter, with either --min or --max"))
+    name = declared(model._compiled, least or greatest or "")
+    texts = [such_that] if isinstance(such_that, str) else list(such_that)
+    guess, iterated = model._compiled.values.get(name), model._compiled.fixed_points
+    if isinstance(guess, tuple) or name in (point.parameter for point in iterated):
+        what = "a list" if isinstance(guess, tuple) else "found by `fixed_point`"
+        raise SpecError(error("usage", f"`{name}` is {what}, so it cannot be sized"))
+    if not texts:
+        raise SpecError(error("usage", "there is no target", help='--such-that "blocking <= 0.01"'))
+    if model._compiled.parameters[name].definition and guess is not None:
+        model = model._retuned({name: guess})
+    whole = counts(model._compiled, name) if whole is None else whole
+    targets.read_targets(model, texts, real=not whole)
+    start = Fraction(guess) if guess is not None and 0 < guess < 1e300 else Fraction(1)
+    study = _Study(model, planner, name, texts)
+    search = Search(
+        study.margin,
+        least is not None,
+        whole,
+        Fraction(round(start)) if whole else start,
+        None if between is None else _range(model._compiled, between, whole),
+    )
+    return study.run(search)
+
+
+def counts(model: Compiled, name: str) -> bool:
+    """Whether a parameter counts things: it is declared as a count, or is a level of the state."""
+    value = model.values.get(name)
+    if name in model.whole | model.structural:
+        return True
+    if not isinstance(value, Fraction) or value.denominator > 1:
+        return False
+    exprs = [x for event in model.events for x in (event.condition, event.intensity)]
+    exprs += [*(c.condition for c in model.constraints), *(m.value for m in model.measures)]
+    for node in (node for expr in exprs for node in walk(expr)):
+        if isinstance(node, Call) and node.op in ("lt", "le", "eq", "min") and len(node.args) == 2:
+            for level, state in (node.args, node.args[::-1]):
+                terms = [
+                    t.args[0] if isinstance(t, Call) and t.op == "neg" else t
+                    for t in operands(level, "add")
+                ]
+                if Parameter(name) in terms and variables(state) and linear_form(state):
+                    return True
+    return False
+
+
+def _range(model: Compiled, between: str | Iterable[Any], whole: bool) -> tuple[Fraction, Fraction]:
+    written = between if isinstance(between, str) else ":".join(map(str, between))
+    text = Text.option(written, "--between")
+    if len(given := ends(model, text)) != 2:
+        raise SpecError(error("syntax", "this range has two parts", text.span, "write LOW:HIGH"))
+    low, high = (-(-given[0] // 1), given[1] // 1) if whole else given
+    if low > high:
+        message = f"there is no {'whole ' * whole}number from the first of these up to the second"
+        raise SpecError(error("bad-value", message, text.span))
+    return Fraction(low), Fraction(high)
+
+
+class _GaveUp(Exception):
+    pass
+
+
+class _Study:
+    """Tries values, and keeps those whose miss was not a plain one."""
+
+    def __init__(self, model: Model, planner: Planner, name: str, texts: Sequence[str]) -> None:
+        self.model, self.planner, self.name, self.texts = model, planner, name, texts
+        self.unstable: list[Fraction] = []
+        self.doubtful: list[Fraction] = []
+        self.invalid: dict[Fraction, SpecError] = {}
+        self.unsolved: dict[Fraction, SolveError] = {}
+
+    def margin(self, x: Fraction) -> float:
+        if len(self.unsolved) >= _MOST_UNSOLVED:
+            raise _GaveUp
+        exactly = x.denominator <= 10**6 and len(self.doubtful) < _MOST_EXACT
+        try:
+            found = targets.margin(
+                self.model._retuned({self.name: x}), self.planner, self.texts, exactly
+            )
+        except SpecError as refusal:
+            if refusal.has("no-value"):
+                raise
+            self.invalid[x] = refusal
+        except SolveError as refusal:
+            if refusal.has("unstable"):
+                self.unstable.append(x)
+            else:
+                self.unsolved[x] = refusal
+        else:
+            self.doubtful += [x] * (found.doubtful and x.denominator <= 10**6)
+            return found.size
+        return -1.0
+
+    def run(self, search: Search) -> Sizing:
+        try:
+            best = search.run()
+        except _GaveUp:
+            raise self._undecided(search) from None
+        if len(self.invalid) == len(search.tried):
+            raise self.invalid[max(self.invalid)]
+        missed = sorted(search.tried) if best is None else search.better(best)
+        # Far beyond an open end or between real values, a gap in the evidence is nothing new.
+        needed = missed if best is None or (search.whole and search.bounded) else missed[:1]
+        if self.unsolved.keys() & needed:
+            raise self._undecided(search)
+        verified, remarks = self._verified(search, best, missed), self._remarks(search, missed)
+        if best is None:
+            fix = None if search.between else "--between LOW:HIGH searches another range"
+            unmet = error(
+                "not-met", f"no value of {self.name} meets the targets: {verified}", help=fix
+            )
+            return Sizing(self.name, None, verified, [*remarks, unmet])
+        if best == search.high and not search.bounded:
+            message = (
+                f"{self.name} has no greatest value: the targets are still met at {_shown(best)}"
+            )
+            unmet = error("not-met", message, help="add a target, or give --between LOW:HIGH")
+            return Sizing(self.name, None, verified, [*remarks, unmet])
+        found = solving.solve(self.model._retuned({self.name: best}), self.planner)
+        diagnostics = [*found.diagnostics, *remarks]
+        return Sizing(self.name, plain(best), verified, diagnostics, found.measures, found.error)
+
+    def _verified(self, search: Search, best: Fraction | None, missed: list[Fraction]) -> str:
+        if not missed:
+            return "this is the end of the range that was searched"
+        low, high = min(missed), max(missed)
+        if not search.whole or (best is None and len(missed) <= high - low):
+            text = f"they are missed at the {len(missed):,} values tried from {_shown(low)} to {_shown(high)}"
+            return text + "; the targets may still be met in between" * (best is not None)
+        row = next((i for i, x in enumerate(missed) if abs(x - missed[0]) != i), len(missed))
+        first, last = sorted((missed[0], missed[row - 1]))
+        text = f"they are missed at every {self.name} from {first} to {last}"
+        if row < len(missed):
+            return f"{text}, and at {len(missed) - row:,} more values as far as {missed[-1]}"
+        return text + "; no greater value was tried" * (not search.bounded and best is not None)
+
+    def _remarks(self, search: Search, missed: list[Fraction]) -> list[Diagnostic]:
+        found = []
+        if unsolved := [x for x in missed if x in self.unsolved]:
+            why = self.unsolved[unsolved[0]].diagnostics[-1]
+            found.append(
+                warning(why.code, f"{self._at(unsolved)} was not solved: {why.message}", why.span)
+            )
+        if doubtful := [x for x in missed if x in self.doubtful]:
+            message = f"{self._at(doubtful)} counts as a miss: rounding hides on which side of its bound a measure lies"
+            found.append(warning("imprecise", message))
+        if unstable := [x for x in missed if x in self.unstable]:
+            found.append(
+                note("unstable-values", f"{self._at(unstable)} is unstable, and counts as a miss")
+            )
+        if invalid := [x for x in missed if x in self.invalid]:
+            why = self.invalid[invalid[0]].diagnostics[0]
+            found.append(
+                note(
+                    "invalid-values",
+                    f"{self._at(invalid)} counts as a miss: {why.message}",
+                    why.span,
+                )
+            )
+        if (
+            search.whole
+            and search.bounded
+            and missed
+            and len(missed) <= abs(missed[0] - search.end)
+            and any(m > 0 for m in search.tried.values())
+        ):
+            message = "not every better value was tried, which matters if a target is not monotone"
+            fix = f"a range of up to {IN_FULL:,} values, given by --between, is searched in full"
+            found.append(warning("not-exhaustive", message, help=fix))
+        return found
+
+    def _at(self, values: list[Fraction]) -> str:
+        more = f" (like {len(values) - 1:,} more, as far as {_shown(values[-1])})"
+        return f"{self.name} = {_shown(values[0])}" + more * (len(values) > 1)
+
+    def _undecided(self, search: Search) -> SolveError:
+        met = any(margin > 0 for margin in search.tried.values())
+        known = (
+            f"{self.name} = {_shown(search.best)} meets the targets"
+            if met
+            else f"none of the {len(search.tried) - len(self.unsolved):,} values solved meets the targets"
+        )
+        unsolved = sorted(self.unsolved)
+        message = f"the answer is open: {known}, and {self._at(unsolved)} could not be solved"
+        fix = "leave those values out with --between LOW:HIGH"
+        return SolveError(
+            error("undecided", message, help=fix), *self.unsolved[unsolved[0]].diagnostics
+        )
+
+
+def _shown(x: Fraction) -> str:
+    return str(x) if x.denominator == 1 else f"{float(x):.12g}"

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from markovc import checking, solving
 from markovc.arguments import as_overrides, as_times, read_function, select_measures
+from markovc.formulas import Formula, formula
 from markovc.results import Check, Generator, Plain, Solution, plain
 from markovc_backends.contract import TOLERANCE
 from markovc_backends.planner import Planner
@@ -138,6 +139,15 @@ class Model:
 
         names = [measures] if isinstance(measures, str) else measures
         return _announced(simulate(self, names, events, seed, confidence, jobs, scheduler))
+
+    def formula(
+        self, measures: Iterable[str] | None = None, symbols: Iterable[str] | None = None
+    ) -> Formula:
+        """Closed forms of the measures (all, or those named), checked against the generator.
+
+        Parameters that were given values on loading are pinned. With `symbols`, all but those are.
+        """
+        return _announced(formula(self, measures, symbols))
 
     def generator(self, *, max_states: int | None = None) -> Generator:
         """The sparse generator of a finite chain, with its states."""

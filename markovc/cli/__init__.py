@@ -13,6 +13,7 @@ from markovc.cli.catalogue import examples, schema
 from markovc.cli.check import check
 from markovc.cli.common import refuse
 from markovc.cli.export import export
+from markovc.cli.formula import formula
 from markovc.cli.report import report
 from markovc.cli.simulate import simulate
 from markovc.cli.size import size
@@ -29,6 +30,7 @@ app = typer.Typer(
 for command in (
     check,
     solve,
+    formula,
     simulate,
     sweep,
     size,

@@ -67,7 +67,8 @@ def respond(as_json: bool, compute: Callable[[], _Result], show: Callable[[_Resu
             result = compute()
         if as_json:
             print(json.dumps(result.to_dict(), allow_nan=False))
-        terminal.report(result.diagnostics)
+        # `check` shows its cycle with the verdict, so the note would only say it again.
+        terminal.report(d for d in result.diagnostics if d.code != "not-reversible")
         if not as_json:
             show(result)
     except SpecError as refusal:

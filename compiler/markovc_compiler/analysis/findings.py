@@ -13,6 +13,8 @@ from markovc_compiler.analysis.kolmogorov import Explicit, shape_parameters
 from markovc_compiler.analysis.splitting import (
     Stationary,
     dead_end,
+    independent_parts,
+    moving_parts,
     one_free_variable,
     splits,
     station_balance,
@@ -182,6 +184,12 @@ class Findings:
         evidence, model = self._evidence, self.model
         if not model.groups and len(model.variables) == 1 and self._kolmogorov is False:
             return self._verdict(False, "it has one variable and is not reversible")
+        if evidence and not model.groups and len(parts := independent_parts(model)) > 1:
+            known = [evidence.whole] if evidence.whole else [part for part, _ in evidence.parts()]
+            if any(moving_parts(part, parts) > 1 for part in known):
+                return self._verdict(True, "it is independent chains side by side, each in balance")
+            if not evidence.whole:
+                return self._undecided()
         if not evidence or (not balanced and not self._balance[0]):
             return self.balance
         coupled = "the weight does not split into one factor for each " + (

@@ -228,13 +228,3 @@ def _weight(
         migration.substitution,
         values,
     )
-
-
-def independent_parts(model: Model) -> int:
-    """Into how many groups the variables that move fall, no group having any bearing on another."""
-    ties = [set(variables(constraint.condition)) for constraint in model.constraints]
-    for event in model.events:
-        exprs = (event.condition, event.intensity, *(value for _, value in event.updates))
-        ties.append({name for name, _ in event.updates}.union(*map(variables, exprs)))
-    moving = {name for event in model.events for name, _ in event.updates}
-    return sum(not moving.isdisjoint(part) for part in components(model.variable, ties))

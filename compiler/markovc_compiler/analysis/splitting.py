@@ -13,7 +13,9 @@ from numpy.typing import NDArray
 from markovc_compiler.analysis.cycles import log_weights
 from markovc_compiler.analysis.kolmogorov import Explicit
 from markovc_compiler.analysis.terms import UNITY, Term, TooHard, product
-from markovc_compiler.analysis.traffic import invariant_measure
+from markovc_compiler.analysis.traffic import components, invariant_measure
+from markovc_compiler.expressions.tree import variables
+from markovc_compiler.model import Model
 from markovc_compiler.statespace.chain import Chain
 
 Floats = NDArray[np.float64]
@@ -165,3 +167,20 @@ def _factorises(
         elif not explicit.exact.algebra.equal(known, weights[x]):
             return False
     return True
+
+
+def independent_parts(model: Model) -> list[list[str]]:
+    """The variables in groups of which none has any bearing on another."""
+    ties = [set(variables(constraint.condition)) for constraint in model.constraints]
+    for event in model.events:
+        exprs = (event.condition, event.intensity, *(value for _, value in event.updates))
+        ties.append({name for name, _ in event.updates}.union(*map(variables, exprs)))
+    return components(model.variable, ties)
+
+
+def moving_parts(explicit: Explicit, parts: list[list[str]]) -> int:
+    """How many of these groups of variables still change in the long run."""
+    edges, chain = explicit.rates.tocoo(), explicit.chain
+    columns = zip(chain.variables, chain.states.T, strict=True)
+    moving = {name for name, column in columns if (column[edges.row] != column[edges.col]).any()}
+    return sum(not moving.isdisjoint(part) for part in parts)

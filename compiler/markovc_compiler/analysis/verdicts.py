@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 from markovc_compiler.analysis.blame import culprits
 from markovc_compiler.analysis.insensitivity import insensitivity
-from markovc_compiler.analysis.proof import Proof, independent_parts, prove
+from markovc_compiler.analysis.proof import Proof, prove
 from markovc_compiler.analysis.verdict import Scope, Verdict, on_values, proven
 from markovc_compiler.analysis.weight import Weight
 from markovc_compiler.diagnostics import MarkovcError
@@ -81,8 +81,6 @@ class Verdicts:
         for proof, scope in self._proofs():
             if proof.splits:
                 return proven(proof, scope, self._how_it_splits(proof))
-        if not self.model.groups and independent_parts(self.model) > 1:
-            return Verdict(True, "all-parameters", "the variables fall into independent groups")
         return self.findings.product_form(balanced=any(self._proofs()))
 
     def _how_it_splits(self, proof: Proof) -> str:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-import numpy as np
-from numpy.typing import NDArray
+from typing import NamedTuple
 
-from markovc_backends.sparse.fronts import eliminate
+import numpy as np
+
+from markovc_backends.sparse.fronts import eliminate, padded
 from markovc_backends.sparse.law import Floats
 from markovc_backends.sparse.pattern import Edges, Unsigned
 from markovc_compiler.jit import kernel
@@ -15,18 +16,28 @@ FLOOR = 1e-250
 TRACKED = 1e-200
 """Probabilities above this are out of the floor's reach."""
 
-_FAST = {"contract", "reassoc"}
+
+class Lumping(NamedTuple):
+    """State j is in aggregate `part[j]`, and edge e adds to the edge `slot[e]` between aggregates.
+
+    An aggregate's first edge is a loop, which takes the flows inside it and is left at rate 0.
+    """
+
+    part: Unsigned
+    slot: Unsigned
 
 
-@kernel(fastmath=_FAST)
-def sweep(into: Edges, hold: Floats, x: Floats, first: int, stop: int, way: int) -> None:
-    """Gauss–Seidel: each state in turn takes its inflow times its mean holding time."""
-    for k in range(first, stop, way):
-        j = np.uint64(k)
-        inflow = 0.0
-        for e in range(into.start[j], into.start[j + np.uint64(1)]):
-            inflow += into.rate[e] * x[into.other[e]]
-        x[j] = max(inflow * hold[j], FLOOR)
+@kernel(fastmath={"contract", "reassoc"})
+def sweep(first: int, stop: int, into: Edges, hold: Floats, x: Floats) -> None:
+    """Gauss–Seidel there and back: each state takes its inflow times its mean holding time."""
+    start, other, rate = into
+    for origin, way in ((first, 1), (stop - 1, -1)):
+        for k in range(stop - first):
+            j = np.uint64(origin + way * k)
+            inflow = 0.0
+            for e in range(start[j], start[j + np.uint64(1)]):
+                inflow += rate[e] * x[other[e]]
+            x[j] = max(inflow * hold[j], FLOOR)
 
 
 @kernel()
@@ -64,62 +75,86 @@ def match(into: Edges, x: Floats, strength: float) -> tuple[Unsigned, int]:
 
 
 @kernel()
-def lumped_pattern(into: Edges, part: Unsigned, parts: int) -> tuple[Unsigned, Unsigned, Unsigned]:
-    """The edges between aggregates, and the slot of each edge among them; one past them if inner."""
-    begin = np.zeros(parts + 2, np.uint32)
+def lumped_pattern(into: Edges, lumping: Lumping, parts: int) -> tuple[Unsigned, Unsigned]:
+    """The `start` and `other` of the edges between aggregates. Fills in the lumping's slots."""
+    (edges, sources, _), (part, slot) = into, lumping
+    begin, members = np.zeros(parts + 2, np.uint32), np.empty(len(part), np.uint32)
     for j in range(len(part)):
         begin[part[j] + 2] += 1
     for a in range(parts):
         begin[a + 2] += begin[a + 1]
-    members = np.empty(len(part), np.uint32)
     for j in range(len(part)):
         members[begin[part[j] + 1]] = j
         begin[part[j] + 1] += 1
+    for e in range(len(slot)):
+        slot[e] = part[sources[e]]
 
-    start, other = np.zeros(parts + 1, np.uint32), np.empty(len(into.other), np.uint32)
-    slot, latest = np.empty(len(into.other), np.uint32), np.full(parts, -1, np.int32)
+    start, other = np.zeros(parts + 1, np.uint32), np.empty(len(slot) + parts + 1, np.uint32)
+    latest = np.full(parts, -1, np.int32)
     count = 0
     for a in range(parts):
         first = count
-        latest[a] = 2**31 - 1
+        latest[a], other[count] = count, a
+        count += 1
         for k in range(begin[a], begin[a + 1]):
             j = members[k]
-            for e in range(into.start[j], into.start[j + 1]):
-                b = part[into.other[e]]
-                if latest[b] < first:
-                    latest[b], other[count] = count, b
-                    count += 1
-                slot[e] = latest[b]
-        latest[a] = -1
+            for e in range(edges[j], edges[j + 1]):
+                # Written without a branch, which the processor could not predict.
+                other[np.uint64(count)] = b = slot[e]
+                new = latest[b] < first
+                slot[e] = latest[b] = count if new else latest[b]
+                count += new
         start[a + 1] = count
-    for e in range(len(slot)):
-        slot[e] = min(slot[e], count)
-    return start, other[:count], slot
-
-
-@kernel(fastmath=_FAST)
-def lump(
-    into: Edges, x: Floats, part: Unsigned, slot: Unsigned, coarse: Edges, hold: Floats
-) -> Floats:
-    """The mass of each aggregate. Its rates and holding time are those of the flows under `x`."""
-    mass = np.zeros(len(hold))
-    coarse.rate[:] = 0
-    hold[:] = 0
-    for j in range(len(x)):
-        mass[part[j]] += x[j]
-    for e in range(len(slot)):
-        coarse.rate[slot[e]] += into.rate[e] * x[into.other[e]]
-    for e in range(len(coarse.other)):
-        hold[coarse.other[e]] += coarse.rate[e]
-        coarse.rate[e] /= mass[coarse.other[e]]
-    for a in range(len(hold)):
-        hold[a] = mass[a] / hold[a]
-    return mass
+    return start, other[:count]
 
 
 @kernel()
-def spread(x: Floats, part: Unsigned, factor: Floats) -> None:
+def follow(first: Unsigned, second: Unsigned) -> Unsigned:
+    """`second[first]`, written over `first`."""
+    for k in range(len(first)):
+        first[k] = second[first[k]]
+    return first
+
+
+@kernel()
+def masses(x: Floats, part: Unsigned, parts: int) -> Floats:
+    mass = np.zeros(parts)
     for j in range(len(x)):
+        mass[part[j]] += x[j]
+    return mass
+
+
+@kernel(fastmath={"contract"})
+def add_flows(first: int, stop: int, into: Edges, x: Floats, slot: Unsigned, flows: Floats) -> None:
+    _, other, rate = into
+    for e in range(np.uint64(first), np.uint64(stop)):
+        flows[slot[e]] += rate[e] * x[other[e]]
+
+
+@kernel()
+def set_rates(
+    first: int, stop: int, coarse: Edges, flows: Floats, mass: Floats, exits: Floats
+) -> None:
+    """Turn the flows into these aggregates, a row from each thread, into rates, and clear them."""
+    start, other, rate = coarse
+    low, high = np.uint64(start[first]), np.uint64(start[stop])
+    for s in range(low, high):
+        rate[s], flows[0, s] = flows[0, s], 0
+    for row in range(1, len(flows)):
+        for s in range(low, high):
+            rate[s] += flows[row, s]
+            flows[row, s] = 0
+    for a in range(first, stop):
+        rate[start[a]] = 0
+    exits[:] = 0
+    for s in range(low, high):
+        rate[s] /= mass[other[s]]
+        exits[other[s]] += rate[s]
+
+
+@kernel()
+def spread(first: int, stop: int, x: Floats, part: Unsigned, factor: Floats) -> None:
+    for j in range(np.uint64(first), np.uint64(stop)):
         x[j] = max(x[j] * factor[part[j]], FLOOR)
 
 
@@ -135,6 +170,17 @@ def has_tilted(into: Edges, x: Floats, ratio: Floats, most: float) -> bool:
     return False
 
 
+@kernel(fastmath={"reassoc"})
+def measure(x: Floats, step: Floats) -> tuple[float, float]:
+    """The largest step of a tracked state, and the mean step under x."""
+    largest = mean = 0.0
+    for j in range(len(x)):
+        mean += x[j] * abs(step[j])
+        if abs(step[j]) > largest and x[j] > TRACKED:
+            largest = abs(step[j])
+    return largest, mean
+
+
 @kernel()
 def solve_densely(into: Edges, x: Floats) -> None:
     """GTH on the coarsest level, from the least likely state under `x` to the likeliest."""
@@ -143,7 +189,7 @@ def solve_densely(into: Edges, x: Floats) -> None:
     for j in range(size):
         for i in range(j):
             rank[j if x[j] > x[i] else i] += 1
-    front, pivots, weights = np.zeros((size, size)), np.empty(size - 1), np.zeros(size)
+    front, pivots, weights = padded(size, size), np.empty(size - 1), np.zeros(size)
     for j in range(size):
         for e in range(into.start[j], into.start[j + 1]):
             front[rank[into.other[e]], rank[j]] = into.rate[e]
@@ -163,8 +209,8 @@ def solve_densely(into: Edges, x: Floats) -> None:
 
 
 @kernel()
-def balance_downwards(out: Edges, into: Edges) -> tuple[Floats, NDArray[np.int64]]:
-    """Weights, as mantissas and exponents, that balance each state's flows with the earlier states.
+def balance_downwards(out: Edges, into: Edges) -> Floats:
+    """Probabilities that balance each state's flows with the earlier states.
 
     For a reversible chain in its order of discovery they are the answer, and for a chain near one
     they are a first guess whose tails fall off at about the right pace.
@@ -178,8 +224,10 @@ def balance_downwards(out: Edges, into: Edges) -> tuple[Floats, NDArray[np.int64
             if i >= j:
                 continue
             flow = into.rate[e] * x[i]
-            if inflow == 0 or power[i] > power[j]:
-                inflow *= 2.0 ** float(min(0, power[j] - power[i]))
+            if inflow == 0:
+                power[j] = power[i]
+            elif power[i] > power[j]:
+                inflow *= 2.0 ** float(power[j] - power[i])
                 power[j] = power[i]
             inflow += flow if power[i] == power[j] else flow * 2.0 ** float(power[i] - power[j])
         for e in range(out.start[j], out.start[j + 1]):
@@ -187,8 +235,15 @@ def balance_downwards(out: Edges, into: Edges) -> tuple[Floats, NDArray[np.int64
             back += out.rate[e] * (out.other[e] < j)
         if inflow > 0:
             x[j] = min(max(inflow / (back if back > 0 else total), 1e-250), 1e250)
-        if not 2.0**-300 < x[j] < 2.0**300:
+        while not 2.0**-300 < x[j] < 2.0**300:
             shift = 300 if x[j] > 1 else -300
             x[j] *= 2.0 ** float(-shift)
             power[j] += shift
-    return x, power
+    top, total = power.max(), 0.0
+    for j in range(size):
+        if power[j] < top:
+            x[j] *= 2.0 ** float(power[j] - top)
+        total += x[j]
+    for j in range(size):
+        x[j] = max(x[j] / total, FLOOR)
+    return x

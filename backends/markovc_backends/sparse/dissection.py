@@ -7,24 +7,25 @@ the probabilities span more than floats can hold.
 
 from __future__ import annotations
 
-from concurrent.futures import ThreadPoolExecutor
 from threading import Event
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from markovc_backends.sparse.fronts import TINY, eliminate
+from markovc_backends.sparse.fronts import TINY, eliminate, padded
 from markovc_backends.sparse.law import NEGLIGIBLE, Floats, Law, Stalled, elimination_error
-from markovc_backends.sparse.pattern import Edges, Unsigned, cores, incoming, outgoing
+from markovc_backends.sparse.pattern import Edges, Unsigned, incoming, outgoing
 from markovc_backends.sparse.separators import Border, Tree, border, dissect
 from markovc_backends.sparse.stationary import Graph, Memory
+from markovc_backends.sparse.threads import cores, in_ranges, together
 from markovc_compiler import progress
 from markovc_compiler.jit import kernel
 from markovc_compiler.statespace.explore import memory_limit
 
 _SAFE_PIVOT = 1e-100
-_BATCH = 2e8
+_KEPT = 20_000_000
+_BATCH = 3e8
 """The flops of one call of a kernel, between which Ctrl-C is heard."""
 
 
@@ -41,29 +42,18 @@ class Plan(NamedTuple):
     flops: Floats
 
 
-class Factors(NamedTuple):
-    """For each place its pivot, and for each front the rates into its pivots, row after row."""
-
-    pivots: Floats
-    inflows: Floats
-
-
 def dissection(graph: Graph, budget: float, memory: Memory) -> Law:
     """The stationary law of an irreducible chain, if it takes at most `budget` flops."""
     out, into = outgoing(graph.rates), incoming(graph.rates)
     plan: Plan | None = memory.plans.get("dissection")
     anchor = int(plan.tree.order[-1]) if plan else _wander(out, min(2 * len(graph), 10**6))
-    scale = 1 / out.rate.max()
     for _ in range(3):
         if plan is None or plan.tree.order[-1] != anchor:
             plan = memory.plans["dissection"] = _plan(out, into, graph, anchor)
         _afford(plan, budget)
-        factors = _factorise(plan, out, into, scale)
-        weakest = int(factors.pivots[:-1].argmin())
-        pivot = float(factors.pivots[weakest])
-        weights = _substitute(plan, factors)[plan.tree.place]
-        del factors
-        total = float(weights.sum())
+        weights, pivots = _solve(plan, out, into)
+        weakest = int(pivots[:-1].argmin())
+        pivot, total = float(pivots[weakest]), float(weights.sum())
         if pivot > _SAFE_PIVOT and np.isfinite(total):
             break
         # The chain hardly ever gets from there to the anchor, so that state is the likelier one.
@@ -74,7 +64,7 @@ def dissection(graph: Graph, budget: float, memory: Memory) -> Law:
     reason = (
         "the lattice has small separators, and elimination without subtraction keeps every digit"
     )
-    return Law(weights / total, relative, TINY / pivot, "dissection", reason)
+    return Law(weights[plan.tree.place] / total, relative, TINY / pivot, "dissection", reason)
 
 
 def _plan(out: Edges, into: Edges, graph: Graph, anchor: int) -> Plan:
@@ -92,42 +82,67 @@ def _afford(plan: Plan, budget: float) -> None:
     if plan.flops[-1] > budget:
         raise Stalled(f"elimination would take {plan.flops[-1]:.0e} operations")
     widest = float((np.diff(plan.tree.bounds) + np.diff(plan.sources.start)).max())
-    if (needed := 8 * (plan.stored[-1] + 4 * widest**2)) > memory_limit():
+    if (needed := 8 * (plan.stored[-1] / 2 + 4 * widest**2)) > memory_limit():
         raise Stalled(f"elimination would need {needed / 1e9:.1f} GB of memory")
 
 
-def _factorise(plan: Plan, out: Edges, into: Edges, scale: float) -> Factors:
-    """Eliminate the fronts, children first. Sibling subtrees are independent, and share the cores."""
-    factors = Factors(np.empty(len(plan.tree.order)), np.empty(plan.stored[-1]))
-    nothing = np.empty((0, 0))
-    stop = Event()
-    done: list[float] = []
+def _solve(plan: Plan, out: Edges, into: Edges) -> tuple[Floats, Floats]:
+    """The weight and the pivot of each place. Sibling subtrees are independent, and share the cores.
 
-    def fold(first: int, root: int, threads: int) -> Floats:
-        left = int(plan.tree.left[root])
-        one = other = nothing
-        if left >= 0 and plan.flops[root + 1] - plan.flops[first] > _BATCH:
-            if threads > 1 and left + 2 < root:
-                aside = pool.submit(fold, first, left, threads // 2)
-                other = fold(left + 1, root - 1, threads - threads // 2)
-                one = aside.result()
-            else:
-                one, other = fold(first, left, threads), fold(left + 1, root - 1, threads)
-            first = root
+    The small subtrees hold most of the factors and take few of the flops. So where the factors are
+    large, theirs are dropped on the way up and computed again on the way down.
+    """
+    size, scale = len(plan.tree.order), 1 / out.rate.max()
+    weights, pivots, nothing = np.zeros(size), np.empty(size), np.empty((0, 0))
+    tops: list[tuple[int, Floats]] = []
+    bottoms: list[tuple[int, int, Floats | None]] = []
+    keep, stop, done = plan.stored[-1] < _KEPT, Event(), [0.0]
+
+    def factorise(first: int, root: int, *children: Floats) -> tuple[Floats, Floats]:
+        inflows = np.empty(plan.stored[root + 1] - plan.stored[first])
+        return inflows, _eliminate_fronts(
+            plan, out, into, scale, pivots, inflows, first, root, *children
+        )
+
+    def up(first: int, root: int, threads: int) -> Floats:
         if stop.is_set():
             return nothing
-        update = _eliminate_fronts(plan, out, into, scale, factors, first, root, one, other)
-        done.append(plan.flops[root + 1] - plan.flops[first])
-        progress.report("eliminating states", sum(done), plan.flops[-1])
+        left = int(plan.tree.left[root])
+        if left < 0 or plan.flops[root + 1] - plan.flops[first] < _BATCH:
+            inflows, update = factorise(first, root, nothing, nothing)
+            bottoms.append((first, root, inflows if keep else None))
+        else:
+            halves = [(left + 1, root - 1, threads), (first, left, threads)]
+            if threads > 1 and left + 2 < root:
+                other, one = together(up, [(*half[:2], threads // 2) for half in halves])
+            else:
+                other, one = (up(*half) for half in halves)
+            if stop.is_set():
+                return nothing
+            inflows, update = factorise(first := root, root, one, other)
+            tops.append((root, inflows))
+        done[0] += plan.flops[root + 1] - plan.flops[first]
+        progress.report("eliminating states", done[0], plan.flops[-1])
         return update
 
-    pool = ThreadPoolExecutor(cores())
+    def down(low: int, high: int) -> None:
+        for first, root, inflows in bottoms[low:high]:
+            sources = plan.sources.places[plan.sources.start[root] : plan.sources.start[root + 1]]
+            if not stop.is_set() and (weights[sources].any() or not len(sources)):
+                inflows = (
+                    factorise(first, root, nothing, nothing)[0] if inflows is None else inflows
+                )
+                _substitute(plan, pivots, inflows, first, root, weights)
+
     try:
-        fold(0, len(plan.tree.left) - 1, cores())
+        up(0, len(plan.tree.left) - 1, cores())
+        while tops:
+            root, inflows = tops.pop()
+            _substitute(plan, pivots, inflows, root, root, weights)
+        in_ranges(down, len(bottoms), 0 if keep else int(plan.stored[-1]))
     finally:
         stop.set()
-        pool.shutdown(wait=False)
-    return factors
+    return weights, pivots
 
 
 @kernel()
@@ -149,16 +164,11 @@ def _wander(out: Edges, steps: int) -> int:
 
 
 @kernel()
-def _extend_add(
-    front: Floats, update: Floats, plan: Plan, child: Any, row_of: Unsigned, column_of: Unsigned
-) -> None:
-    mapped = np.empty(update.shape[1], np.uint32)
-    for b in range(len(mapped)):
-        mapped[b] = column_of[plan.targets.places[plan.targets.start[child] + b]]
-    for a in range(len(update)):
-        i = row_of[plan.sources.places[plan.sources.start[child] + a]]
-        for b in range(len(mapped)):
-            front[i, mapped[b]] += update[a, b]
+def _extend_add(front: Floats, update: Floats, rows: Unsigned, columns: Unsigned) -> None:
+    for a in range(update.shape[0]):
+        i = rows[a]
+        for b in range(update.shape[1]):
+            front[i, columns[b]] += update[a, b]
 
 
 @kernel()
@@ -167,48 +177,54 @@ def _eliminate_fronts(
     out: Edges,
     into: Edges,
     scale: float,
-    factors: Factors,
+    pivots: Floats,
+    inflows: Floats,
     first: int,
     root: int,
     one: Floats,
     other: Floats,
 ) -> Floats:
-    """Eliminate a subtree, or one front given its children. The rates left between its borders."""
-    tree, sources, targets = plan.tree, plan.sources, plan.targets
-    row_of, column_of = np.empty(len(tree.order), np.uint32), np.empty(len(tree.order), np.uint32)
+    """Eliminate a subtree, or one front given its children. Returns the rates between its borders.
+
+    `inflows` gets each front's rates into its pivots, row after row.
+    """
+    (order, place, bounds, left), (ins, sources), (outs, targets), _, _ = plan
+    (out_start, out_other, out_rate), (in_start, in_other, in_rate) = out, into
+    row_of, column_of = np.empty(len(order), np.uint32), np.empty(len(order), np.uint32)
+    rows_to, columns_to = np.empty(len(order), np.uint32), np.empty(len(order), np.uint32)
     updates = [one, other]
+    at = 0
     for t in range(first, root + 1):
-        low, high = tree.bounds[t], tree.bounds[t + 1]
-        p = high - low
-        rows = sources.start[t + 1] - sources.start[t]
-        columns = targets.start[t + 1] - targets.start[t]
+        low, high = bounds[t], bounds[t + 1]
+        p, rows, columns = high - low, ins[t + 1] - ins[t], outs[t + 1] - outs[t]
         for k in range(p):
             row_of[low + k] = column_of[low + k] = k
         for k in range(rows):
-            row_of[sources.places[sources.start[t] + k]] = p + k
+            row_of[sources[ins[t] + k]] = p + k
         for k in range(columns):
-            column_of[targets.places[targets.start[t] + k]] = p + k
+            column_of[targets[outs[t] + k]] = p + k
 
-        front = np.zeros((p + rows, p + columns))
+        front = padded(p + rows, p + columns)
         for k in range(p):
-            j = tree.order[low + k]
-            for e in range(out.start[j], out.start[j + 1]):
-                place = tree.place[out.other[e]]
-                if place >= low:
-                    front[k, column_of[place]] = out.rate[e] * scale
-            for e in range(into.start[j], into.start[j + 1]):
-                place = tree.place[into.other[e]]
-                if place >= high:
-                    front[row_of[place], k] = into.rate[e] * scale
-        if tree.left[t] >= 0:
-            _extend_add(front, updates.pop(), plan, t - 1, row_of, column_of)
-            _extend_add(front, updates.pop(), plan, np.int64(tree.left[t]), row_of, column_of)
+            j = order[low + k]
+            for e in range(out_start[j], out_start[j + 1]):
+                if place[out_other[e]] >= low:
+                    front[k, column_of[place[out_other[e]]]] = out_rate[e] * scale
+            for e in range(in_start[j], in_start[j + 1]):
+                if place[in_other[e]] >= high:
+                    front[row_of[place[in_other[e]]], k] = in_rate[e] * scale
+        for side in range(2 if left[t] >= 0 else 0):
+            child = left[t] if side else t - 1
+            for k in range(ins[child + 1] - ins[child]):
+                rows_to[k] = row_of[sources[ins[child] + k]]
+            for k in range(outs[child + 1] - outs[child]):
+                columns_to[k] = column_of[targets[outs[child] + k]]
+            _extend_add(front, updates.pop(), rows_to, columns_to)
 
-        eliminate(front, factors.pivots[low:high])
-        at = plan.stored[t]
+        eliminate(front, pivots[low:high])
         for i in range(p + rows):
             for k in range(min(i, p)):
-                factors.inflows[np.uint64(at + k)] = front[i, k]
+                inflows[np.uint64(at + k)] = front[i, k]
             at += min(i, p)
         update = np.empty((rows, columns))
         for a in range(rows):
@@ -219,23 +235,21 @@ def _eliminate_fronts(
 
 
 @kernel(fastmath={"contract"})
-def _substitute(plan: Plan, factors: Factors) -> Floats:
+def _substitute(
+    plan: Plan, pivots: Floats, inflows: Floats, first: int, root: int, weights: Floats
+) -> None:
     """The weight of each place, from the anchor's 1 backwards: its inflow over its pivot."""
-    tree, sources = plan.tree, plan.sources
-    weights = np.zeros(len(tree.order))
-    for t in range(len(tree.left) - 1, -1, -1):
-        low = tree.bounds[t]
-        p = tree.bounds[t + 1] - low
-        at = plan.stored[t + 1]
-        for i in range(p + sources.start[t + 1] - sources.start[t] - 1, -1, -1):
+    bounds, (ins, sources) = plan.tree.bounds, plan.sources
+    at = len(inflows)
+    for t in range(root, first - 1, -1):
+        low, p = bounds[t], bounds[t + 1] - bounds[t]
+        for i in range(p + ins[t + 1] - ins[t] - 1, -1, -1):
             if i >= p:
-                weight = weights[sources.places[sources.start[t] + i - p]]
+                weight = weights[sources[ins[t] + i - p]]
             else:
-                anchor = low + i == len(weights) - 1
-                weight = 1.0 if anchor else weights[low + i] / factors.pivots[low + i]
+                weight = 1.0 if low + i == len(weights) - 1 else weights[low + i] / pivots[low + i]
                 weights[low + i] = weight
             at -= min(i, p)
             if weight > 0:
                 for k in range(min(i, p)):
-                    weights[np.uint64(low + k)] += weight * factors.inflows[np.uint64(at + k)]
-    return weights
+                    weights[np.uint64(low + k)] += weight * inflows[np.uint64(at + k)]

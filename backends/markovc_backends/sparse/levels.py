@@ -11,30 +11,31 @@ from __future__ import annotations
 import numpy as np
 
 from markovc_backends.sparse import aggregation
-from markovc_backends.sparse.aggregation import TRACKED
+from markovc_backends.sparse.aggregation import TRACKED, Lumping
 from markovc_backends.sparse.law import Floats, Stalled
-from markovc_backends.sparse.pattern import Edges, Unsigned
+from markovc_backends.sparse.pattern import Edges
+from markovc_backends.sparse.threads import in_ranges, ranges, together
 
 _COARSEST = 120
 _STRENGTH = 0.3
 _SHRINK = 3.0
 """A level has at most one in so many of the edges of the level above."""
 _PASSES = 12
-_TILT = 30.0
+_TILT = 100.0
 _BOOST = 3.0
-_NU = 1
 
 
 class Level:
     """A chain by its incoming edges and mean holding times, and the way down to the next one."""
 
-    part: Unsigned
-    slot: Unsigned
-
     def __init__(self, into: Edges, hold: Floats) -> None:
         self.into, self.hold = into, hold
-        self.coarser: Level | None = None
+        self._below: tuple[Lumping, Level] | None = None
         self._basis = np.empty(0)
+        """The iterate under which the aggregates were chosen."""
+        self._ranges = ranges(len(hold), len(into.other))
+        self._copies = np.empty((len(self._ranges) - 1, len(hold)))
+        self._flows = np.empty((0, 0))
 
     def cycle(self, x: Floats, *, review: bool, twice: bool) -> bool:
         """Improve the distribution `x` in place. Returns whether any aggregates were chosen anew.
@@ -46,44 +47,61 @@ class Level:
             aggregation.solve_densely(self.into, x)
             return False
         self._smooth(x)
-        renewed = self.coarser is None or (review and self._is_stale(x))
-        coarser = self._coarsen(x) if renewed or not self.coarser else self.coarser
-        mass = aggregation.lump(self.into, x, self.part, self.slot, coarser.into, coarser.hold)
+        if review and self._below and aggregation.has_tilted(self.into, x, x / self._basis, _TILT):
+            self._below = None
+        renewed = self._below is None
+        lumping, coarser = self._below = self._below or self._coarsen(x)
+        mass = self._lump(x, lumping, coarser)
         better = mass.copy()
         renewed |= coarser.cycle(better, review=review, twice=twice)
         if twice and len(mass) > _COARSEST:
             once = better.copy()
             coarser.cycle(better, review=False, twice=True)
             _extrapolate(mass, once, better)
-        aggregation.spread(x, self.part, better / mass)
+        in_ranges(aggregation.spread, len(x), len(x), x, lumping.part, better / mass)
         self._smooth(x)
-        x /= x.sum()
+        x *= 1 / x.sum()
         return renewed
 
     def _smooth(self, x: Floats) -> None:
-        for _ in range(_NU):
-            aggregation.sweep(self.into, self.hold, x, 0, len(x), 1)
-            aggregation.sweep(self.into, self.hold, x, len(x) - 1, -1, -1)
+        """Each thread sweeps its range in a copy of its own, so no result depends on their timing."""
+        copies = list(zip(self._ranges, [x, *self._copies], strict=True))
+        self._copies[:] = x
+        together(aggregation.sweep, ((*span, self.into, self.hold, y) for span, y in copies))
+        for (first, stop), y in copies[1:]:
+            x[first:stop] = y[first:stop]
 
-    def _is_stale(self, x: Floats) -> bool:
-        return aggregation.has_tilted(self.into, x, x / self._basis, _TILT)
+    def _lump(self, x: Floats, lumping: Lumping, coarser: Level) -> Floats:
+        """Give the coarser chain the rates that it has under `x`. Returns its masses."""
+        mass = aggregation.masses(x, lumping.part, len(coarser.hold))
+        spans = ranges(len(lumping.slot), len(lumping.slot))
+        if not coarser._flows.size:
+            coarser._flows = np.zeros((len(spans), len(coarser.into.rate)))
+        flows, exits = coarser._flows, np.empty((len(coarser._ranges), len(mass)))
+        rows = zip(spans, flows, strict=True)
+        together(aggregation.add_flows, ((*s, self.into, x, lumping.slot, f) for s, f in rows))
+        rows = zip(coarser._ranges, exits, strict=True)
+        together(aggregation.set_rates, ((*s, coarser.into, flows, mass, e) for s, e in rows))
+        np.reciprocal(exits.sum(axis=0), out=coarser.hold)
+        return mass
 
-    def _coarsen(self, x: Floats) -> Level:
+    def _coarsen(self, x: Floats) -> tuple[Lumping, Level]:
         """Pair states, then pairs, and so on, until few enough edges are left."""
-        self.coarser, self._basis, level = None, x.copy(), self
+        self._basis, level = x.copy(), self
+        steps: list[Lumping] = []
         for _ in range(_PASSES):
             part, parts = aggregation.match(level.into, x, _STRENGTH)
             if parts == 1:
-                part, parts = (np.arange(len(x)) == x.argmax()).astype(np.uint32), 2
-            start, other, slot = aggregation.lumped_pattern(level.into, part, parts)
-            coarser = Level(Edges(start, other, np.empty(len(other) + 1)), np.empty(parts))
-            x = aggregation.lump(level.into, x, part, slot, coarser.into, coarser.hold)
-            if level is not self:
-                part, slot = part[self.part], np.append(slot, np.uint32(len(other)))[self.slot]
-            self.part, self.slot, level = part, slot, coarser
-            if parts <= _COARSEST or _SHRINK * len(other) < len(self.slot):
-                self.coarser = coarser
-                return coarser
+                part, parts = (np.arange(len(x)) != x.argmax()).astype(np.uint32), 2
+            steps.append(Lumping(part, np.empty_like(level.into.other)))
+            start, other = aggregation.lumped_pattern(level.into, steps[-1], parts)
+            coarser = Level(Edges(start, other, np.empty(len(other))), np.empty(parts))
+            if parts <= _COARSEST or _SHRINK * len(other) < len(self.into.other):
+                lumping = steps.pop()
+                for step in reversed(steps):
+                    lumping = Lumping(*map(aggregation.follow, step, lumping))
+                return lumping, coarser
+            x, level = level._lump(x, steps[-1], coarser), coarser
         raise Stalled("its states do not fall into aggregates")
 
 

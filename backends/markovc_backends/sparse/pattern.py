@@ -1,8 +1,7 @@
-"""Sparse matrices as the kernels take them, and the threads that run the kernels."""
+"""Sparse matrices as the kernels take them."""
 
 from __future__ import annotations
 
-import os
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,7 +37,3 @@ def _edges(matrix: Any) -> Edges:
         np.asarray(a, np.int32).view(np.uint32) for a in (matrix.indptr, matrix.indices)
     )
     return Edges(start, other, matrix.data)
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

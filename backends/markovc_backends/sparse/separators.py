@@ -19,9 +19,8 @@ from markovc_compiler.jit import kernel
 Ints = NDArray[np.int32]
 
 _CORNERS = 4
-_HEIGHTS = 8
-_LEAF = 10
-_SAMPLE = 131_072
+_AXES = 3
+_LEAF = 16
 
 
 class Tree(NamedTuple):
@@ -49,21 +48,24 @@ def dissect(out: Edges, into: Edges, points: NDArray[Any], anchor: int) -> Tree:
     size = len(points)
     degrees = np.diff(out.start) + np.diff(into.start)
     hub = degrees > 32 + 4 * degrees.mean()
-    heights = np.zeros((size, _HEIGHTS), dtype=np.int32)
     nearest = _distances(out, into, hub, int(hub.argmin()))
+    heights = []
     for corner in range(_CORNERS):
-        heights[:, corner] = far = _distances(out, into, hub, int(nearest.argmax()))
+        heights.append(far := _distances(out, into, hub, int(nearest.argmax())))
         nearest = np.minimum(nearest, far) if corner else far
     spans = np.ptp(points, axis=0)
-    for slot, axis in enumerate(np.argsort(-spans)[: _HEIGHTS - _CORNERS], _CORNERS):
+    for axis in np.argsort(-spans)[: min(_AXES, np.count_nonzero(spans > 1))]:
         column = points[:, axis].astype(np.int64)
-        heights[:, slot] = (column - column.min()) // _longest_jump(out, hub, column)
+        scaled = (column - column.min()) // _longest_jump(out, hub, column)
+        heights.append(np.minimum(scaled, 2**30).astype(np.int32))
 
     hub[anchor] = False
     last = np.append(np.flatnonzero(hub), anchor)
     hub[anchor] = True
-    order = np.concatenate([np.flatnonzero(~hub), last]).astype(np.uint32)
-    bounds, left = _bisect(heights, order, size - len(last))
+    states = np.concatenate([np.flatnonzero(~hub), last], dtype=np.int32)
+    table = np.stack([*(height[states] for height in heights), states])
+    bounds, left = _bisect(table, size - len(last))
+    order = table[-1].astype(np.uint32)
     place = np.empty(size, dtype=np.uint32)
     place[order] = np.arange(size, dtype=np.uint32)
     return Tree(order, place, bounds, left)
@@ -82,6 +84,7 @@ def border(tree: Tree, edges: Edges) -> Border:
 @kernel()
 def _distances(out: Edges, into: Edges, hub: NDArray[np.bool_], origin: int) -> Ints:
     """Steps from `origin` in either direction, around the hubs; 0 where there is no such way."""
+    (out_start, out_other, _), (in_start, in_other, _) = out, into
     steps = np.zeros(len(hub), np.int32)
     queue = np.empty(len(hub), np.uint32)
     steps[origin], queue[0] = 1, origin
@@ -89,12 +92,12 @@ def _distances(out: Edges, into: Edges, hub: NDArray[np.bool_], origin: int) -> 
     while head < tail:
         j = queue[head]
         head += 1
-        for edges in (out, into):
-            for e in range(edges.start[j], edges.start[j + 1]):
-                i = edges.other[e]
-                if steps[i] == 0 and not hub[i]:
-                    steps[i], queue[tail] = steps[j] + 1, i
-                    tail += 1
+        outs = np.int64(out_start[j + 1]) - out_start[j]
+        for k in range(outs + in_start[j + 1] - in_start[j]):
+            i = out_other[out_start[j] + k] if k < outs else in_other[in_start[j] + k - outs]
+            if steps[i] == 0 and not hub[i]:
+                steps[i], queue[tail] = steps[j] + 1, i
+                tail += 1
     return steps
 
 
@@ -110,40 +113,32 @@ def _longest_jump(out: Edges, hub: NDArray[np.bool_], column: NDArray[np.int64])
 
 
 @kernel()
-def _best_cut(heights: Ints, states: Unsigned, work: NDArray[np.int64]) -> tuple[int, int]:
-    """The height and its level whose separator is smallest for the smaller half; −1 if none cuts."""
-    level, below, above = work[0], work[1], work[2]
-    for h in range(_HEIGHTS):
-        level[h] = below[h] = above[h] = 0
-    stride = 1 + len(states) // _SAMPLE
-    count = 0
-    for k in range(0, len(states), stride):
-        count += 1
-        for h in range(_HEIGHTS):
-            level[h] += heights[states[k], h]
-    for h in range(_HEIGHTS):
-        level[h] = int(level[h] / count + 0.5)
-    for k in range(0, len(states), stride):
-        for h in range(_HEIGHTS):
-            below[h] += heights[states[k], h] < level[h]
-            above[h] += heights[states[k], h] > level[h]
-    best, least = -1, np.inf
-    for h in range(_HEIGHTS):
-        if below[h] and above[h]:
-            cost = (count - below[h] - above[h]) / (below[h] * above[h])
-            if cost < least:
-                best, least = h, cost
-    return best, level[best]
+def _best_cut(heights: Ints, low: int, high: int) -> tuple[int, int]:
+    """The height and its level whose separator is smallest for its halves; −1 if none cuts."""
+    best, best_level, least = -1, 0, np.inf
+    for h in range(len(heights)):
+        total = below = above = 0
+        for k in range(np.uint64(low), np.uint64(high)):
+            total += heights[h, k]
+        level = np.int32(total / (high - low) + 0.5)
+        for k in range(np.uint64(low), np.uint64(high)):
+            below += heights[h, k] < level
+            above += heights[h, k] > level
+        if below and above and (high - low - below - above) / (below * above) < least:
+            best, best_level, least = h, level, (high - low - below - above) / (below * above)
+    return best, best_level
 
 
 @kernel()
-def _bisect(heights: Ints, order: Unsigned, inner: int) -> tuple[Ints, Ints]:
-    """Rearrange `order[:inner]`. The fronts are found root first, so they are filled in backwards."""
-    size = len(order)
+def _bisect(table: Ints, inner: int) -> tuple[Ints, Ints]:
+    """Rearrange the first `inner` columns of a table whose rows are the heights, then the states.
+
+    The fronts are found root first, so they are filled in backwards.
+    """
+    heights, size = table[:-1], table.shape[1]
     most = 2 * size + 2
     bounds, left = np.empty(most + 1, np.int32), np.empty(most, np.int32)
-    work = np.empty((3, _HEIGHTS), np.int64)
-    spare = np.empty(size, np.uint32)
+    goal, spare = np.empty(size, np.uint32), np.empty(size, np.int32)
     t = most - 1
     bounds[most], bounds[t] = size, inner
     # A region, and the front whose left child it is.
@@ -156,26 +151,26 @@ def _bisect(heights: Ints, order: Unsigned, inner: int) -> tuple[Ints, Ints]:
             left[parent] = t
         if high - low <= _LEAF:
             continue
-        h, level = _best_cut(heights, order[low:high], work)
+        h, level = _best_cut(heights, low, high)
         if h < 0:
             continue
-        middle, over, on = low, 0, size
-        for k in range(low, high):
-            state = order[k]
-            if heights[state, h] < level:
-                order[middle] = state
-                middle += 1
-            elif heights[state, h] > level:
-                spare[over] = state
-                over += 1
-            else:
-                on -= 1
-                spare[on] = state
-        for k in range(high - middle):
-            order[middle + k] = spare[k] if k < over else spare[size - 1 - (k - over)]
-        bounds[t] = middle + over
-        pending.append((low, middle, t))
-        pending.append((middle, middle + over, -1))
+        below = above = 0
+        for k in range(np.uint64(low), np.uint64(high)):
+            below += heights[h, k] < level
+            above += heights[h, k] > level
+        first, second, third = low, low + below, low + below + above
+        for k in range(np.uint64(low), np.uint64(high)):
+            under, over = heights[h, k] < level, heights[h, k] > level
+            goal[k] = first if under else second if over else third
+            first, second, third = first + under, second + over, third + 1 - under - over
+        for row in range(len(table)):
+            for k in range(np.uint64(low), np.uint64(high)):
+                spare[goal[k]] = table[row, k]
+            for k in range(np.uint64(low), np.uint64(high)):
+                table[row, k] = spare[k]
+        bounds[t] = second
+        pending.append((low, first, t))
+        pending.append((first, second, -1))
     for k in range(t, most):
         left[k] = max(-1, left[k] - t)
     return bounds[t:], left[t:]

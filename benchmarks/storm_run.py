@@ -1,0 +1,34 @@
+"""Storm's side of the benchmark: `python storm_run.py MODEL.sm SOLVER` prints one JSON object.
+
+SOLVER is one of Storm's linear equation solvers, such as GMMXX, or NATIVE:METHOD.
+"""
+
+import json
+import sys
+import time
+
+import stormpy
+from stormpy.environments import EquationSolverType, NativeLinearEquationSolverMethod
+
+
+def main(path: str, setting: str) -> None:
+    began = time.perf_counter()
+    program = stormpy.parse_prism_program(path, prism_compatibility=True)
+    properties = stormpy.parse_properties('R{"m"}=? [ LRA ]', program)
+    model = stormpy.build_model(program, properties)
+    build = time.perf_counter() - began
+
+    solver, _, method = setting.partition(":")
+    environment = stormpy.Environment()
+    environment.solver().set_linear_equation_solver_type(EquationSolverType[solver])
+    if method:
+        environment.solver().native().method = NativeLinearEquationSolverMethod[method]
+    result = stormpy.model_checking(
+        model, properties[0], only_initial_states=True, environment=environment
+    )
+    value = result.get_value(model.initial_states[0])
+    print(json.dumps({"value": value, "states": model.nr_states, "build": build}))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -2,7 +2,7 @@
 
 An infinite range is summed up to some n. Where the ratio is a constant r from there on and the
 function is a polynomial, the rest is Σ_j f(n + j)·r^j = Σ_i Δ^i f(n)·r^i/(1 − r)^(i + 1), in
-fractions. Otherwise n grows until a bound on the rest is negligible.
+fractions. Otherwise the sum goes on until a bound on the rest is negligible.
 """
 
 from __future__ import annotations
@@ -14,8 +14,14 @@ from typing import ClassVar
 import numpy as np
 
 from markovc_backends.contract import Declined, Estimate, Pmf
-from markovc_backends.product_form.form import Form, Names, Unstable
-from markovc_backends.product_form.rational import Rational, constant, differences, eventually
+from markovc_backends.product_form.form import Form, Names, Unstable, Unsuited
+from markovc_backends.product_form.rational import (
+    Rational,
+    constant,
+    differences,
+    eventually,
+    grows_slowly,
+)
 from markovc_backends.product_form.scaled import EPS, TINY, Floats
 from markovc_backends.product_form.tables import MOST_ENTRIES, UNDEFINED, along, law
 from markovc_backends.product_form.terms import Factors, guarded
@@ -25,6 +31,7 @@ from markovc_compiler.expressions.scalar import to_float
 from markovc_compiler.expressions.tree import ONE, Expr, Variable, substitute
 from markovc_compiler.progress import report
 
+_MOST_TERMS = 300_000_000
 _LONGEST_LIST = 2**20
 """Of a distribution whose rest is known exactly."""
 
@@ -34,7 +41,7 @@ class BirthDeath:
 
     def __init__(self, form: Form) -> None:
         if len(form.loads) > 1 or form.bounds or form.sharing:
-            raise Declined("the state is not one number that goes up and down")
+            raise Unsuited("the state is not one number that goes up and down")
         self._form, (self._name,) = form, form.loads
         self._high, self._load = form.highs[self._name], form.loads[self._name]
         self._ratio = form.ratio(frozenset(form.loads))
@@ -44,9 +51,13 @@ class BirthDeath:
         if self._high < MOST_ENTRIES:
             self._sum_to(self._high)
             return
-        if self._far and self._high == math.inf:
-            self._read_tail(self._far.function.times(constant(self._load)))
-        self._sum_to(max(self._far.start if self._far else 0, 64))
+        start = self._far.start if self._far else 0
+        if self._far:
+            self._rational = self._far.function.times(constant(self._load))
+            start = max(start, self._rational.monotone_from())
+            if self._high == math.inf:
+                self._read_tail(self._rational)
+        self._sum_to(max(start, 64))
         while self._geometric is None and self._rest(ONE) > EPS**2:
             self._grow()
 
@@ -62,7 +73,7 @@ class BirthDeath:
             raise Unstable([self._name], load)
         if load == 1:
             raise Declined("the probabilities fall more slowly than any geometric series")
-        if len(ratio.polynomial() or ()) == 1:
+        if ratio.constant():
             self._geometric = Fraction(load)
 
     def _sum_to(self, end: float) -> None:
@@ -92,26 +103,31 @@ class BirthDeath:
         box = enclose(function, self._form.values, {K.name: (float(low), float(high))})
         return math.inf if box is None else to_float(max(-box[0], box[1]))
 
-    def _rest(self, function: Expr) -> float:
-        """A bound on Σ probability·|function| past the end, by ranges that grow by a quarter.
+    def _rest(self, function: Expr, skipped: int = 0) -> float:
+        """A bound on Σ probability·|function| past the end, and `skipped` geometric terms.
 
-        The ranges stop once that share of the sum is 2^−100000 and still falling fast.
+        It goes by ranges that grow by a quarter, until the weights have fallen by 2^−100000, or
+        by 2^−1500 where the function has outgrown floats at 2^1024.
         """
         if self._end >= self._high or not self._weights.mantissa[-1]:
             return 0.0
-        logs = self._weights.log2()
-        level, low, total = float(logs[-1] - logs.max()), self._end, 0.0
+        level = float(self._weights.exponent[-1] - self._weights.exponent.max()) + 1
+        level += skipped * math.log2(self._geometric or 1)
+        low, total, trusted = self._end + skipped, 0.0, grows_slowly(function)
         while low < self._high:
             high = int(min(low + low // 4 + 1, self._high))
-            r = to_float(self._geometric or self._load * self._size(self._ratio, low, high - 1))
+            if self._far:
+                r = to_float(self._geometric or max(map(self._rational.at, (low, high))))
+            else:
+                r = to_float(self._load) * self._size(self._ratio, low, high - 1)
             if r >= 1 and low == self._end:
                 return math.inf
-            if r == 0 or (level < -1e5 and r < 1):
+            if r == 0 or (level < -1e5 and r < 1 and trusted):
                 break
             size = self._size(function, low + 1, high)
-            if size == math.inf and r < 1 and level < -4000:
+            if size == math.inf and r < 1 and level < -1500 and trusted:
                 break
-            fall = (high - low) * math.log2(r)
+            fall, trusted = (high - low) * math.log2(r), True
             if size:
                 share = level + max(fall, 0) + math.log2(size * (high - low))
                 total += 2.0**share if share < 1000 else math.inf
@@ -120,19 +136,34 @@ class BirthDeath:
             level, low = level + fall, high
         return total
 
-    def _tail(self, function: Expr) -> Estimate | None:
-        """Σ probability·function past the end, where there is a closed form."""
-        if not (r := self._geometric) or not (far := eventually(function, self._form.values)):
-            return None
-        if (f := far.function.polynomial()) is None:
-            return None
-        if far.start > self._end:
-            self._sum_to(far.start)
-        steps = enumerate(differences(f, self._end + 1))
-        series = sum((d * (r / (1 - r)) ** (i + 1) for i, d in steps), Fraction(0))
-        value = float(self.probabilities[-1]) * to_float(series)
-        drift = 0.0 if self._exact else 4 * EPS * (len(f) + 1) / to_float(1 - r)
-        return Estimate(value, abs(value) * (float(self._rounding[-1]) + drift))
+    def _tail(self, function: Expr, head: float) -> Estimate:
+        """Σ probability·function past the end of a geometric queue. `head` is the size before."""
+        r, values = self._geometric or Fraction(0), self._form.values
+        fall = math.log1p(r - 1) if r > 0.5 else math.log(r)
+        far = eventually(function, values)
+        f = far.function.polynomial() if far else None
+        last, value, size, done, error = float(self.probabilities[-1]), 0.0, 0.0, 0, 0.0
+        while f is None or (far and self._end + done < far.start):
+            report("birth–death", self._end + done)
+            if (rest := self._rest(function, done)) <= max(EPS * (head + size), TINY):
+                return Estimate(value, error + rest)
+            if done > _MOST_TERMS:
+                raise Declined(f"the sum over `{self._name}` does not settle")
+            steps = np.arange(done + 1, done + min(done + 256, 2 * _LONGEST_LIST) + 1)
+            table = along(function, values, self._end + steps[0], self._end + steps[-1] + 1)
+            parts = last * np.exp(fall * steps) * table
+            if np.isnan(parts).any():
+                raise Declined(UNDEFINED)
+            value, size, done = value + parts.sum(), size + np.abs(parts).sum(), int(steps[-1])
+            error += np.abs(parts) @ (self._rounding[-1] - 4 * EPS * fall * steps)
+            error += (TINY * np.abs(table)).sum()
+        rises = enumerate(differences(f, self._end + done + 1))
+        series = to_float(sum((d * (r / (1 - r)) ** (i + 1) for i, d in rises), Fraction(0)))
+        rest = last * math.exp(fall * done) * series
+        error += abs(rest) * (self._rounding[-1] - 4 * EPS * fall * done) + TINY * abs(series)
+        if not self._exact:
+            error += (size + abs(rest)) * 4 * EPS * (done + (len(f) + 1) / to_float(1 - r))
+        return Estimate(float(value + rest), float(error))
 
     def _table(self, function: Expr) -> Floats:
         reached = int(np.count_nonzero(self._weights.mantissa))
@@ -142,22 +173,24 @@ class BirthDeath:
 
     def mean(self, factors: Factors, tolerance: float) -> Estimate:
         function = substitute(guarded(factors), {Variable(self._name): K})
-        tail = self._tail(function)
         while True:
             table = self._table(function)
             parts = self.probabilities * table
             value, sizes = float(parts.sum()), np.abs(parts)
             if not math.isfinite(value):
                 raise Declined(UNDEFINED)
-            rest = tail or Estimate(0.0, self._rest(function))
-            if tail or rest.error <= max(EPS * sizes.sum(), TINY):
+            if self._geometric:
+                rest = self._tail(function, float(sizes.sum()))
+                break
+            rest = Estimate(0.0, self._rest(function))
+            if rest.error <= max(EPS * sizes.sum(), TINY):
                 break
             self._grow()
         error = float(sizes @ self._rounding) + rest.error
         if self._geometric and not self._exact:
             error += 4 * EPS * float(sizes.sum()) / to_float(1 - self._geometric)
-        if (underflown := self.probabilities < TINY).any():
-            error += float((TINY * np.abs(table[underflown])).sum())
+        if self.probabilities.min() < TINY:
+            error += float((TINY * np.abs(table[self.probabilities < TINY])).sum())
         return Estimate(value + rest.value, error)
 
     def reach(self, mass: float) -> int:
@@ -192,4 +225,4 @@ class BirthDeath:
         return law(self.probabilities[: last + 1], self._table(function)[: last + 1], beyond)
 
     def _beyond(self) -> float:
-        return tail.value if (tail := self._tail(ONE)) else 0.0
+        return self._tail(ONE, 0.0).value if self._geometric else 0.0

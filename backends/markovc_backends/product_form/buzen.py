@@ -9,20 +9,20 @@ with several servers.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Iterable, Iterator
 from typing import ClassVar
 
 import numpy as np
 
 from markovc_backends.contract import Declined, Estimate, Pmf
-from markovc_backends.product_form.form import NEGLIGIBLE, Form, Names, connected
-from markovc_backends.product_form.scaled import EPS, TINY, Floats, best_tilt, log2_sum
+from markovc_backends.product_form.form import NEGLIGIBLE, Form, Names, Unsuited, connected
+from markovc_backends.product_form.scaled import EPS, TINY, Floats, best_tilt
 from markovc_backends.product_form.stations import NOT_BCMP, Lattice, Station
 from markovc_backends.product_form.statistics import through_sum
 from markovc_backends.product_form.tables import (
     MOST_ENTRIES,
     TOO_WIDE,
+    UNDEFINED,
     States,
     average,
     law,
@@ -33,7 +33,9 @@ from markovc_compiler.expressions.tree import Expr, variables
 from markovc_compiler.progress import report
 
 _MOST_WORK = 1e11
-_NOT_LOCAL = "a measure depends on more than one station"
+
+Place = tuple[Station, ...]
+"""Stations that share no chain, so that one population vector gives the jobs at each."""
 
 
 class Buzen:
@@ -45,12 +47,12 @@ class Buzen:
         chains = [bound for bound in form.bounds if bound.equal]
         axes = {name: axis for axis, chain in enumerate(chains) for name in chain.names}
         if not chains or len(axes) < sum(len(chain.names) for chain in chains):
-            raise Declined("this is no closed network")
+            raise Unsuited("this is no closed network")
         self._form, self._lattice = form, Lattice(tuple(int(chain.size) for chain in chains))
         ties = [*form.joint_steps, *(sharing.calls for sharing in form.sharing)]
         groups = connected(form.loads, [*ties, *(b.names for b in form.bounds if not b.equal)])
         if any(names.isdisjoint(axes) for names in groups):
-            raise Declined(NOT_BCMP)
+            raise Unsuited(NOT_BCMP)
         if (
             self._lattice.size * len(groups) > 10 * MOST_ENTRIES
             or self._lattice.size > MOST_ENTRIES
@@ -65,74 +67,126 @@ class Buzen:
             raise Declined("there are too many population vectors")
         self._rounding = 4 * EPS * (sum(self._lattice.shape) + 8 * len(groups))
         self._rounding += sum(s.open.rounding for s in self._stations if s.open)
-        self._states: tuple[Station, States] | None = None
-
-    @cached_property
-    def _marginals(self) -> dict[Station, tuple[Floats, float]]:
-        """For each station the distribution of its closed jobs, and a bound on what underflowed."""
-        lattice, stations = self._lattice, self._stations
+        self._last: tuple[Place, tuple[slice, ...], Floats, States] | None = None
+        self._chains = len(chains)
 
         def bound(tilt: Floats) -> float:
-            total = sum(log2_sum(station.log_masses(tilt)) for station in stations)
-            return total - float(tilt @ lattice.populations)
+            total = sum(station.log_bound(tilt) for station in self._stations)
+            return total - float(tilt @ self._lattice.populations)
 
-        tilt = best_tilt(bound, len(lattice.shape))
-        for station in stations:
+        tilt = best_tilt(bound, len(chains))
+        for station in self._stations:
             station.scale(tilt)
+        self._others: dict[frozenset[Station], Floats] = {}
+        for station, others in _without_each(self._lattice.unit(), self._stations):
+            report("stations", len(self._others), len(groups))
+            self._others[frozenset([station])] = others
+        self._total = float(station.apply(others).flat[-1])
+        if not self._total > 1e-200:
+            raise Declined(TOO_WIDE)
+        self._lost = TINY * self._lattice.size * len(groups) / self._total
+
+    def _without(self, stations: frozenset[Station]) -> Floats:
+        """G(n) for the network that lacks these stations."""
+        if stations not in self._others:
+            self._others = {key: g for key, g in self._others.items() if len(key) == 1}
+            rest = [station for station in self._stations if station not in stations]
+            self._others[stations] = _joined(self._lattice.unit(), rest)
+        return self._others[stations]
+
+    def _places(self, factors: Factors) -> dict[Place, Factors]:
+        homes = [{self._home[name].closed[0] for name in variables(f)} for f in factors]
         found = {}
-        for station, others in _without_each(lattice.unit(), stations):
-            report("stations", len(found), len(stations))
-            joint = station.apply(lattice.unit()) * np.flip(others)
-            if not (total := joint.sum()) > 1e-200:
-                raise Declined(TOO_WIDE)
-            own = tuple(slice(None) if a in station.axes else 0 for a in range(joint.ndim))
-            found[station] = joint[own].ravel() / total, TINY * lattice.size * len(stations) / total
+        for names in connected(sorted(set[str]().union(*homes)), homes):
+            place = tuple(self._home[name] for name in sorted(names))
+            if len(axes := [axis for station in place for axis in station.axes]) > len(set(axes)):
+                raise Unsuited("a measure adds up the jobs of one chain at several stations")
+            found[place] = tuple(f for f, own in zip(factors, homes, strict=True) if own <= names)
         return found
 
-    def _at(self, factors: Factors) -> tuple[Station, States]:
-        homes = {self._home[name] for factor in factors for name in variables(factor)}
-        if len(homes) > 1:
-            raise Declined(_NOT_LOCAL)
-        station = homes.pop()
-        if self._states is None or self._states[0] is not station:
-            jobs = np.indices([self._lattice.shape[axis] for axis in station.axes])
-            columns = {x: column.ravel() for x, column in zip(station.closed, jobs, strict=True)}
-            self._states = station, States(columns, self._form.values)
-        return self._states
+    def _at(self, place: Place) -> tuple[tuple[slice, ...], Floats, States]:
+        """The part of the lattice that holds the states of a place, their weights, and they."""
+        if self._last is None or self._last[0] != place:
+            axes = {x: a for at in place for x, a in zip(at.closed, at.axes, strict=True)}
+            part = tuple(slice(None if a in axes.values() else 1) for a in range(self._chains))
+            weights = _joined(self._lattice.unit(), place)[part]
+            jobs = np.indices(weights.shape)
+            states = States({x: jobs[a].ravel() for x, a in axes.items()}, self._form.values)
+            self._last = place, part, weights, states
+        return self._last[1:]
+
+    def _probabilities(self, place: Place, others: Floats) -> tuple[Floats, States]:
+        part, weights, states = self._at(place)
+        return (weights * np.flip(others)[part]).ravel() / self._total, states
 
     def mean(self, factors: Factors, tolerance: float) -> Estimate:
-        station, states = self._at(factors)
-        probabilities, lost = self._marginals[station]
-        opened = station.open
-        mixed = tuple(f for f in factors if opened and opened.name in variables(f))
-        table = multiply([np.ones(1), *(states.table(f) for f in factors if f not in mixed)])
-        table = np.broadcast_to(table, probabilities.shape)
-        if opened is None or not mixed:
-            found = average(probabilities, table, self._rounding, lost)
-            if lost > NEGLIGIBLE and found.error > tolerance * abs(found.value):
-                raise Declined(TOO_WIDE)
-            return found
-        if not all(through_sum(factor, frozenset(station.closed)) for factor in mixed):
-            raise Declined("a measure ties the open jobs to one class of closed jobs")
-        closed = np.sum(list(states.columns.values()), axis=0)
-        means, sizes, largest = opened.means(mixed, station.closed)
-        value = average(probabilities, multiply([table, means[closed]]), 0.0).value
-        size = average(probabilities, multiply([np.abs(table), sizes[closed]]), 0.0).value
-        cut_off = (lost + opened.lost) * max(largest, 1.0) * np.abs(np.nan_to_num(table)).max()
-        if cut_off > tolerance * size:
-            raise Declined("a measure depends on the far tail of a queue")
-        return Estimate(value, self._rounding * size + cut_off)
+        places = self._places(factors)
+        *first, last = places
+        others = bound = self._without(frozenset(at for place in places for at in place))
+        lost, cut_off = self._lost, 0.0
+        for place in first:
+            part, weights, states = self._at(place)
+            table, sizes, largest, cut = _tables(place, states, places[place])
+            if np.isnan(table[weights.ravel() > 0]).any():
+                raise Unsuited(UNDEFINED)
+            kernels = np.zeros((2, *self._lattice.shape))
+            kernels[(slice(None), *part)] = weights * np.nan_to_num([table, sizes]).reshape(
+                2, *weights.shape
+            )
+            plain = others is bound and np.array_equal(*kernels)
+            others = self._lattice.convolve(others, kernels[0])
+            bound = others if plain else self._lattice.convolve(bound, kernels[1])
+            lost, cut_off = lost * largest, (cut_off + cut) * largest
+        probabilities, states = self._probabilities(last, others)
+        table, sizes, largest, cut = _tables(last, states, places[last])
+        value = average(probabilities, table, 0.0).value
+        size = average(self._probabilities(last, bound)[0], sizes, 0.0).value
+        lost = (lost + cut_off + cut) * largest
+        if lost > max(tolerance * size, NEGLIGIBLE):
+            raise Declined(TOO_WIDE)
+        return Estimate(value, self._rounding * size + lost)
 
     def distribution(self, function: Expr, tolerance: float) -> Pmf:
-        station, states = self._at((function,))
-        if station.open and station.open.name in variables(function):
-            raise Declined("the open jobs have been summed out")
-        probabilities = self._marginals[station][0]
+        (place,) = self._places((function,))
+        if any(station.open and station.open.name in variables(function) for station in place):
+            raise Unsuited("the open jobs have been summed out")
+        probabilities, states = self._probabilities(place, self._without(frozenset(place)))
         return law(probabilities[probabilities > 0], states.table(function)[probabilities > 0])
 
     def cuts(self, mass: float) -> dict[Names, int]:
         opened = (station.open for station in self._stations if station.open)
         return {frozenset([jobs.name]): jobs.queue.reach(mass) for jobs in opened}
+
+
+def _tables(place: Place, states: States, factors: Factors) -> tuple[Floats, Floats, float, float]:
+    """By closed state, the means of a product and of its size; its most; and the mass left out."""
+    tables = [np.ones(len(states.columns[place[0].closed[0]]))]
+    sizes, largest, cut = [], 1.0, 0.0
+    for station in place:
+        opened = station.open
+        mixed = tuple(f for f in factors if opened and opened.name in variables(f))
+        if opened is None or not mixed:
+            continue
+        closed = frozenset(station.closed)
+        if not all(
+            variables(f) <= {*closed, opened.name} and through_sum(f, closed) for f in mixed
+        ):
+            raise Unsuited("a measure ties the open jobs to one class of closed jobs")
+        total = np.sum([states.columns[name] for name in closed], axis=0)
+        means, mean_sizes, most = opened.means(mixed, station.closed)
+        tables.append(means[total])
+        sizes.append(mean_sizes[total])
+        factors = tuple(f for f in factors if f not in mixed)
+        largest, cut = largest * max(most, 1.0), cut + opened.lost
+    own = multiply([tables[0], *map(states.table, factors)])
+    largest *= float(np.abs(np.nan_to_num(own)).max())
+    return multiply([own, *tables[1:]]), multiply([np.abs(own), *sizes]), largest, cut
+
+
+def _joined(table: Floats, stations: Iterable[Station]) -> Floats:
+    for station in stations:
+        table = station.apply(table)
+    return table
 
 
 def _without_each(table: Floats, stations: list[Station]) -> Iterator[tuple[Station, Floats]]:
@@ -142,7 +196,4 @@ def _without_each(table: Floats, stations: list[Station]) -> Iterator[tuple[Stat
         return
     halves = stations[: len(stations) // 2], stations[len(stations) // 2 :]
     for kept, added in (halves, halves[::-1]):
-        joined = table
-        for station in added:
-            joined = station.apply(joined)
-        yield from _without_each(joined, kept)
+        yield from _without_each(_joined(table, added), kept)

@@ -11,9 +11,10 @@ from markovc_backends.contract import Declined
 from markovc_backends.product_form.form import Form
 from markovc_backends.product_form.layers import Join, Table
 from markovc_backends.product_form.layout import NO_AXES, Layout
+from markovc_backends.product_form.rational import eventually
 from markovc_backends.product_form.tables import MOST_ENTRIES
 
-_MOST_WORK = 3e9
+_MOST_WORK = 2e9
 _BIG = 30
 """How many times slower arithmetic is on Python's integers."""
 
@@ -21,7 +22,8 @@ _BIG = 30
 def count(form: Form) -> int | None:
     if math.inf in form.highs.values():
         return None
-    if any(form.most(names) > MOST_ENTRIES for names in form.steps) and form.bounds:
+    unread = (ratio for names, ratio in form.steps.items() if form.most(names) > MOST_ENTRIES)
+    if not all(eventually(ratio, form.values) for ratio in unread):
         return None
     support = replace(form, steps={}, sharing=())
     return math.prod(_count(support.part(names)) for names in support.parts())

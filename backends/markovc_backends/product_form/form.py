@@ -58,6 +58,10 @@ class Method(Protocol):
     def distribution(self, function: Expr, tolerance: float) -> Pmf: ...
 
 
+class Unsuited(Declined):
+    """The weight does not have the structure of the method, so another's reason will say more."""
+
+
 class Unstable(Exception):
     """The weights of these coordinates have no finite sum."""
 
@@ -67,7 +71,7 @@ class Unstable(Exception):
 
 @dataclass(frozen=True)
 class Bound:
-    """total ≤ size, or for a population total = size. The total never falls as a coordinate rises."""
+    """total ≤ size, or total = size for a population. No coordinate lowers the total."""
 
     total: Expr
     size: Scalar
@@ -138,7 +142,7 @@ class Form:
         return self.steps.get(names, ONE)
 
     def ratios(self, names: Names, count: float) -> Floats:
-        """The first ratios of a step. One that is negative is undefined, and after a 0 all are 0."""
+        """The first ratios of a step. A negative one is undefined, and after a 0 all are 0."""
         if count > MOST_ENTRIES:
             raise Declined(f"`{min(names)}` has too many values")
         if len(self._ratios.get(names, ())) < count or names not in self._ratios:
@@ -158,7 +162,9 @@ class Form:
         return running_product(ratios, to_float(self.loads[name]))
 
     def linear_births(self, name: str) -> tuple[Scalar, Scalar] | None:
-        """α and β, if w(k + 1)/w(k) = (α + βk)/(k + 1) as far as the bounds let the coordinate go."""
+        """α and β, if w(k + 1)/w(k) = (α + βk)/(k + 1) wherever the bounds let k + 1 be."""
+        if not self.loads[name]:
+            return Fraction(0), Fraction(0)
         if self.own_highs[name] < self.shared_highs[name]:
             return None
         births = build.mul(build.add(K, ONE), self.ratio(frozenset([name])))
@@ -244,8 +250,7 @@ def _most(term: Expr, name: str, spare: Scalar, values: Mapping[str, Value]) -> 
 
 def read_form(weight: Weight) -> Form:
     try:
-        form = _read(weight)
-        return _with_zeros(form)
+        return _with_zeros(_read(weight))
     except Undefined as problem:
         raise Declined(f"the weight has no value: {problem}") from None
 
@@ -287,16 +292,23 @@ def _read(weight: Weight) -> Form:
 
 def _with_zeros(form: Form) -> Form:
     """The first ratio of a step that is 0 becomes a bound."""
-    for names in sorted(form.steps, key=len):
+    if ends := _ends(form, [names for names in form.steps if len(names) == 1]):
+        highs = {min(names): end for names, end in ends.items()}
+        form = replace(form, own_highs={**form.own_highs, **highs})
+    if ends := _ends(form, form.joint_steps):
+        more = (Bound(total_of(names), Fraction(end)) for names, end in ends.items())
+        form = replace(form, bounds=(*form.bounds, *more))
+    return form
+
+
+def _ends(form: Form, steps: list[Names]) -> dict[Names, int]:
+    ends = {}
+    for names in steps:
         count = form.most(names)
         if count > MOST_ENTRIES:
             far = eventually(form.steps[names], form.values)
             count = min(count, far.start + 1 if far else _FIRST_SCAN)
         ratios = form.ratios(names, count)
         if len(ratios) and ratios[-1] == 0:
-            end = int(np.argmin(ratios))
-            if len(names) == 1:
-                form = replace(form, own_highs={**form.own_highs, min(names): end})
-            else:
-                form = replace(form, bounds=(*form.bounds, Bound(total_of(names), Fraction(end))))
-    return form
+            ends[names] = int(np.argmin(ratios))
+    return ends

@@ -142,7 +142,7 @@ class Stage:
 
 
 class Layout:
-    """`extra` are further statistics to carry, and `together` further coordinates to keep in one block."""
+    """`extra` are more statistics to carry, and `together` more coordinates to keep in a block."""
 
     def __init__(
         self, form: Form, extra: Collection[Statistic] = (), together: Iterable[Names] = ()

@@ -12,8 +12,7 @@ from collections.abc import Hashable
 from fractions import Fraction
 from itertools import product
 
-from markovc_backends.contract import Declined
-from markovc_backends.product_form.form import Bound, Form, Names, set_to_zero
+from markovc_backends.product_form.form import Bound, Form, Names, Unsuited, set_to_zero
 from markovc_backends.product_form.rational import differences, polynomial
 from markovc_backends.product_form.statistics import atoms, through_sum
 from markovc_backends.product_form.terms import Factors, Term, guarded
@@ -54,7 +53,7 @@ class Pooling:
 
     def function(self, f: Expr) -> Expr:
         if not all(through_sum(f, pool) for pool in self.pools):
-            raise Declined(_APART)
+            raise Unsuited(_APART)
         return set_to_zero(f, self._gone & variables(f))
 
     def terms(self, factors: Factors) -> list[Term]:
@@ -81,7 +80,7 @@ class Pooling:
             function = substitute(guarded(own[x]), {Variable(x): K})
             found = polynomial(function, self._original.values, self._original.highs[x])
             if found is None:
-                raise Declined(_APART)
+                raise Unsuited(_APART)
             before, by_power = by_power, {}
             for (i, c), (j, step) in product(before.items(), enumerate(differences(found, 0))):
                 gain = c * step / math.factorial(j) * self._shares[x] ** j
@@ -109,9 +108,11 @@ def _pools(form: Form) -> list[Names]:
         if tied and name not in shared:
             alike.setdefault(frozenset(tied), []).append(name)
     groups = (names for names in alike.values() if len(names) > 1)
-    pools = (frozenset(filter(form.poisson_load, names)) for names in groups)
+    pools = (frozenset(x for x in names if form.poisson_load(x) is not None) for names in groups)
     return [
         pool
         for pool in pools
-        if len(pool) > 1 and all(through_sum(bound.total, pool) for bound in form.bounds)
+        if len(pool) > 1
+        and any(map(form.poisson_load, pool))
+        and all(through_sum(bound.total, pool) for bound in form.bounds)
     ]

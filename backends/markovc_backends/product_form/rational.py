@@ -12,7 +12,7 @@ from typing import NamedTuple
 from markovc_backends.product_form.statistics import COMPARISONS
 from markovc_compiler.analysis.weight import K
 from markovc_compiler.expressions.scalar import Undefined, apply, evaluate, evaluate_list
-from markovc_compiler.expressions.tree import Call, Expr, Number, Value
+from markovc_compiler.expressions.tree import Call, Expr, Number, Value, walk
 
 Polynomial = tuple[Fraction, ...]
 """Coefficients from the constant up. The last is not 0."""
@@ -33,8 +33,6 @@ def _plus(p: Polynomial, q: Polynomial) -> Polynomial:
 
 
 def _times(p: Polynomial, q: Polynomial) -> Polynomial:
-    if len(p) + len(q) > _HIGHEST_DEGREE:
-        raise Undefined("the degree is too high")
     product = [Fraction(0)] * (len(p) + len(q))
     for i, a in enumerate(p):
         for j, b in enumerate(q):
@@ -87,6 +85,19 @@ class Rational(NamedTuple):
             quotient = _plus(quotient, term)
             rest = _plus(rest, tuple(-c for c in _times(term, self.below)))
         return None if rest else quotient
+
+    def constant(self) -> Fraction | None:
+        found = self.polynomial()
+        return None if found is None or len(found) > 1 else sum(found, Fraction(0))
+
+    def at(self, x: int) -> Fraction:
+        return value_at(self.above, x) / value_at(self.below, x)
+
+    def monotone_from(self) -> int:
+        """A whole number past the last turning point and pole."""
+        above, below = (tuple(i * c for i, c in enumerate(p))[1:] for p in self)
+        slope = _plus(_times(above, self.below), tuple(-c for c in _times(below, self.above)))
+        return max(_past_roots(slope), _past_roots(self.below))
 
     def limit(self) -> Fraction | float:
         """At infinity, of a function that is not negative."""
@@ -145,10 +156,15 @@ class _Reading:
             return self.read(args[1] if self.sign(self.read(args[0])) else args[2])
         if op in ("and", "or"):
             return constant((all if op == "and" else any)(self.sign(self.read(a)) for a in args))
-        if op == "admit" and (entries := evaluate_list(args[0], self.values))[-1:] == (0,):
-            if self.sign(self.read(args[1]).minus(constant(len(entries)))) > 0:
+        if op == "admit":
+            entries = evaluate_list(args[0], self.values)
+            past = self.read(args[1]).minus(constant(len(entries)))
+            if entries[-1:] == (0,) and self.sign(past) > 0:
                 return constant(0)
-        return self._strict(op, [self.read(arg) for arg in args])
+        found = self._strict(op, [self.read(arg) for arg in args])
+        if max(map(len, found)) > _HIGHEST_DEGREE:
+            raise Undefined("the degree is too high")
+        return found
 
     def _strict(self, op: str, parts: list[Rational]) -> Rational:
         x, y = parts[0], parts[-1]
@@ -160,17 +176,12 @@ class _Reading:
             return constant(not self.sign(x))
         if op == "div" and self.sign(y):
             return x.times(Rational(y.below, y.above))
-        fixed = [sum(p, Fraction(0)) for f in parts if len(p := _or_long(f.polynomial())) <= 1]
+        fixed = [value for part in parts if (value := part.constant()) is not None]
         if len(fixed) == len(parts) and op not in ("list", "sum", "prod", "balance", "slowdown"):
             return self.number(apply(op, *fixed))
-        if op == "pow" and (power := y.polynomial()) and len(power) == 1:
-            if power[0].denominator == 1 and 0 < power[0] < _HIGHEST_DEGREE:
-                return reduce(Rational.times, [x] * int(power[0]))
+        if op == "pow" and (power := y.constant()) in range(1, _HIGHEST_DEGREE):
+            return reduce(Rational.times, [x] * int(power or 0))
         raise Undefined("not rational")
-
-
-def _or_long(p: Polynomial | None) -> Polynomial:
-    return _ONE * 2 if p is None else p
 
 
 def eventually(function: Expr, values: Mapping[str, Value]) -> Eventually | None:
@@ -182,6 +193,16 @@ def eventually(function: Expr, values: Mapping[str, Value]) -> Eventually | None
     except (Undefined, OverflowError):
         return None
     return Eventually(reading.start, found, reading.exact)
+
+
+def grows_slowly(expr: Expr) -> bool:
+    """Whether the tree has nothing that could outgrow every power of the state."""
+    calls = (node for node in walk(expr) if isinstance(node, Call))
+    return not any(
+        node.op in ("exp", "factorial", "prod")
+        or (node.op in ("pow", "binomial") and not isinstance(node.args[1], Number))
+        for node in calls
+    )
 
 
 def polynomial(function: Expr, values: Mapping[str, Value], high: float) -> Polynomial | None:

@@ -5,9 +5,11 @@ Pascal (β > 0). With P(s) the weight of s and Y_j(s) that weight times the call
 
     Y_j(s) = α_j·P(s − d_j) + β_j·Y_j(s − d_j),    s·P(s) = Σ_j d_j·Y_j(s).
 
-Under reversible sharing of n channels by Poisson streams, for s > n,
+Where Poisson streams share n channels reversibly, a call runs at the share g_j of its speed.
+With D_j(s) the weight of s times x_j·(1 − g_j), which is 0 up to n, for s > n
 
-    n·P(s) = Σ_j d_j·α_j·P(s − d_j),    n·Y_j(s) = d_j·α_j·P(s − d_j) + Σ_i d_i·α_i·Y_j(s − d_i).
+    n·P(s) = Σ_j d_j·α_j·P(s − d_j),    Y_j(s) = α_j·P(s − d_j) + D_j(s),
+    n·D_j(s) = min(s − n, d_j)·α_j·P(s − d_j) + Σ_i d_i·α_i·D_j(s − d_i).
 
 Nothing is subtracted. Smooth traffic (β < 0) would subtract, and is left to convolution.
 Source: Iversen, "Performance modeling of cellular networks".
@@ -21,15 +23,15 @@ from typing import ClassVar
 import numpy as np
 
 from markovc_backends.contract import Declined, Estimate, Pmf
-from markovc_backends.product_form.form import Bound, Form, Names, Unstable
+from markovc_backends.product_form.form import Bound, Form, Names, Unstable, Unsuited
 from markovc_backends.product_form.rational import polynomial
 from markovc_backends.product_form.scaled import EPS, TINY, Floats, Scaled
-from markovc_backends.product_form.statistics import Statistic, lift, read_sharing, slowed
+from markovc_backends.product_form.statistics import Statistic, lift, read_speed
 from markovc_backends.product_form.tables import along, average, law, multiply
 from markovc_backends.product_form.terms import Factors, guarded
 from markovc_compiler.analysis.weight import K
 from markovc_compiler.expressions.scalar import to_float
-from markovc_compiler.expressions.tree import Call, Expr, Variable, substitute, variables
+from markovc_compiler.expressions.tree import Expr, Variable, substitute, variables
 from markovc_compiler.progress import report
 
 _MOST_ENTRIES = 250_000_000
@@ -49,10 +51,10 @@ class Recursion:
         self._form, self._names = form, list(form.loads)
         self._busy, capacity, servers = _link(form)
         births = [form.linear_births(name) for name in self._names]
-        linear = [pair for pair in births if pair and pair[0] > 0 and pair[1] >= 0]
+        linear = [pair for pair in births if pair and min(pair) >= 0]
         if len(linear) < len(births) or (form.sharing and any(beta for _, beta in linear)):
             kinds = "Poisson" if form.sharing else "Poisson or Pascal"
-            raise Declined(f"a stream is not {kinds}, or has a limit of its own")
+            raise Unsuited(f"a stream is not {kinds}, or has a limit of its own")
         widths = dict(self._busy)
         self._widths = np.array([widths[Variable(name)] for name in self._names])
         self._alpha, self._beta = np.array([list(map(to_float, pair)) for pair in linear]).T
@@ -65,7 +67,9 @@ class Recursion:
             if (load := offered / sharing.servers) >= 1:
                 raise Unstable(self._names, load)
             # Each `widest` levels, the largest weight falls by the load at least.
-            capacity = servers + int(self._widths.max()) * (1 + math.log(TINY) / math.log(load))
+            capacity = servers + int(self._widths.max()) * (
+                1 + math.log(TINY) / math.log(load or TINY)
+            )
         size = (capacity + int(self._widths.max())) * len(self._names)
         if capacity > _MOST_STEPS or size > _MOST_ENTRIES:
             raise Declined("the link has too many channels for the recursion")
@@ -81,16 +85,18 @@ class Recursion:
         shifts = np.zeros(len(p))
         back, width, flat = pad - d, d.astype(np.float64), y.reshape(-1)
         own = back * count + np.arange(count)
-        p[pad] = 1.0
+        p[pad], sharing = 1.0, bool(self._form.sharing)
         with np.errstate(over="ignore", invalid="ignore"):
             for s in range(1, capacity + 1):
                 calls = alpha * p[s:].take(back)
                 if pascal:
                     calls += beta * flat[s * count :].take(own)
                 p[pad + s] = weight = width.dot(calls) / (s if s < servers else servers)
-                if s > servers:
-                    calls = (width * calls + (width * alpha) @ y[s + back]) / servers
-                y[pad + s] = calls
+                if not sharing:
+                    y[pad + s] = calls
+                elif s > servers:
+                    carried = (width * alpha) @ y[s + back]
+                    y[pad + s] = (np.minimum(s - servers, width) * calls + carried) / servers
                 if weight > _LARGE:
                     # Only the last levels are read again, so only they are scaled down.
                     shifts[s + 1] = bits = math.frexp(weight)[1]
@@ -101,21 +107,25 @@ class Recursion:
         if not np.isfinite(p).all():
             raise Declined("the loads are beyond the range of floats")
         weights = Scaled.of(p[pad:], np.cumsum(shifts)[pad:])
-        self._probabilities, self._reached = weights.normalised(), p[pad:] > 0
-        self._calls = np.divide(y[pad:], p[pad:, None], out=y[pad:], where=self._reached[:, None])
+        self._probabilities = weights.normalised()
+        self._reached = np.arange(capacity + 1) == 0
+        for step in d[alpha > 0].tolist():
+            for phase in range(min(step, capacity + 1)):
+                self._reached[phase::step] = np.logical_or.accumulate(self._reached[phase::step])
+        # Y_j/P, or under sharing D_j/P
+        self._calls = np.divide(y[pad:], p[pad:, None], out=y[pad:], where=p[pad:, None] > 0)
 
     def _table(self, function: Expr) -> Floats:
-        return along(function, self._form.values, 0, len(self._probabilities))
+        table = along(function, self._form.values, 0, len(self._probabilities))
+        return np.where(self._reached, table, 0.0)
 
     def mean(self, factors: Factors, tolerance: float) -> Estimate:
         tables, own, speed = [np.ones(len(self._probabilities))], [], []
         for factor in factors:
             if (found := lift(factor)) and found.statistic == self._busy:
                 tables.append(self._table(found.function))
-            elif isinstance(factor, Call) and factor.op == "slowdown":
-                if read_sharing(factor) not in self._form.sharing:
-                    raise Declined(_TOO_FINE)
-                speed.append(slowed(factor))
+            elif (slowed := read_speed(factor)) and slowed[0] in self._form.sharing:
+                speed.append(slowed[1:])
             else:
                 own.append(factor)
         table, lost = multiply(tables), TINY * len(self._probabilities)
@@ -123,19 +133,21 @@ class Recursion:
             return average(self._probabilities, table, self._rounding, lost)
         function = guarded(tuple(own))
         if len(names := variables(function)) != 1:
-            raise Declined(_TOO_FINE)
+            raise Unsuited(_TOO_FINE)
         x = Variable(min(names))
         j, high = self._names.index(x.name), self._form.highs[x.name]
         line = polynomial(substitute(function, {x: K}), self._form.values, high)
         if line is None or len(line) > 2:
-            raise Declined(_TOO_FINE)
+            raise Unsuited(_TOO_FINE)
         fixed, slope = (*map(to_float, line), 0.0, 0.0)[:2]
         calls = self._probabilities * self._calls[:, j]
-        if speed:
-            if fixed or speed != [x]:
-                raise Declined(_TOO_FINE)
+        if speed and (fixed or [stream for stream, _ in speed] != [x]):
+            raise Unsuited(_TOO_FINE)
+        if self._form.sharing:
             # Calls end as often as they begin: x_j·g_j(x)·π(x) = α_j·π(x − e_j).
-            calls = self._alpha[j] * np.pad(self._probabilities, (self._widths[j], 0))[: len(calls)]
+            served = np.pad(self._probabilities, (self._widths[j], 0))[: len(calls)]
+            served *= self._alpha[j]
+            calls = calls + served if not speed else calls if speed[0][1] else served
         parts = np.stack([fixed * self._probabilities, slope * calls])
         return average(parts, np.broadcast_to(table, parts.shape), self._rounding, lost)
 
@@ -149,7 +161,7 @@ class Recursion:
     def distribution(self, function: Expr, tolerance: float) -> Pmf:
         found = lift(function)
         if not found or found.statistic != self._busy:
-            raise Declined("the recursion gives the distribution of the busy channels alone")
+            raise Unsuited("the recursion gives the distribution of the busy channels alone")
         listed, probabilities = self._reached.copy(), self._probabilities
         if not self._form.bounds:
             listed &= np.cumsum(probabilities[::-1])[::-1] > tolerance / 1000
@@ -164,10 +176,10 @@ def _link(form: Form) -> tuple[Statistic, float, float]:
     bounds = [*form.bounds, *(Bound(s.asked, s.servers) for s in form.sharing)]
     wholes = [bound.whole for bound in bounds if bound.whole and not bound.equal]
     if form.joint_steps or len(wholes) < len(bounds) or len({w[0] for w in wholes}) != 1:
-        raise Declined(_NOT_ONE_LINK)
+        raise Unsuited(_NOT_ONE_LINK)
     busy = wholes[0][0]
     if len(form.sharing) > 1 or {atom for atom, _ in busy} != set(map(Variable, form.loads)):
-        raise Declined(_NOT_ONE_LINK)
+        raise Unsuited(_NOT_ONE_LINK)
     capacity = min((most for _, most in wholes[: len(form.bounds)]), default=math.inf)
     servers = [to_float(s.servers / math.gcd(*s.channels)) for s in form.sharing]
     return busy, capacity, min(servers, default=math.inf)

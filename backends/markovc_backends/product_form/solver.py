@@ -23,11 +23,13 @@ from markovc_backends.product_form.form import (
     Method,
     Names,
     Unstable,
+    Unsuited,
     connected,
     read_form,
     total_of,
 )
 from markovc_backends.product_form.pooling import Pooling
+from markovc_backends.product_form.rational import grows_slowly
 from markovc_backends.product_form.recursion import Recursion
 from markovc_backends.product_form.scaled import EPS
 from markovc_backends.product_form.statistics import atoms, bind
@@ -44,6 +46,7 @@ from markovc_compiler.moves import flow
 _Answer = TypeVar("_Answer")
 
 _CLASSES = dict(zip(METHODS, (BirthDeath, Recursion, Buzen, Convolution, Enumeration), strict=True))
+_UNKNOWN_SIZE = 1e18
 _CUT_MASSES = (1e-40, 1e-280)
 """Where a measure ties open queues together, each is cut where this much lies beyond."""
 
@@ -83,17 +86,17 @@ class _Part:
 
     def _first(self, ask: Callable[[str, Pooling | None], _Answer]) -> _Answer:
         ways = [self.pooling, None] if self.pooling and self.pooling.pools else [None]
-        reasons = {}
+        refusals = []
         for name in self._methods:
             for pooling in ways:
                 try:
                     answer = ask(name, pooling)
                 except Declined as refusal:
-                    reasons[name] = str(refusal)
+                    refusals.append(refusal)
                 else:
                     self._used.add(name)
                     return answer
-        raise Declined(reasons.get("convolution") or reasons[self._methods[-1]])
+        raise next((why for why in refusals if not isinstance(why, Unsuited)), refusals[0])
 
     def prepare(self) -> None:
         """Make sure that the weights are defined and have a finite sum."""
@@ -195,7 +198,7 @@ class ProductFormSolver:
             fails = self._bound(build.call("not", assertion.condition))
             sure = enclose(fails, self._weight.values, box) == (0, 0)
             if not sure and self._mean(fails, tolerance).value > 0:
-                raise Declined(f"in some state it is not true that {assertion.message}")
+                raise Declined(f"in some state, {assertion.message}")
 
     def estimate(self, quantities: Sequence[Call], tolerance: float) -> list[Estimate]:
         functions = list(map(self._function, quantities))
@@ -283,8 +286,12 @@ class ProductFormSolver:
                 return found
             # Past the cut the function is taken to be as large as within twice the cut.
             box = {x: (0.0, 2.0 * high + 1) for x, high in part.form.highs.items()}
-            ranges = (enclose(factor, self._weight.values, box) for factor in factors)
-            size = math.prod(to_float(max(-r[0], r[1])) if r else 1e9 for r in ranges)
+            size = 1.0
+            for factor in factors:
+                if ends := enclose(factor, self._weight.values, box):
+                    size *= to_float(max(-ends[0], ends[1]))
+                else:
+                    size *= _UNKNOWN_SIZE if grows_slowly(factor) else math.inf
             if lacking * size <= max(tolerance * abs(found.value) / 100, 1e-260):
                 return Estimate(found.value, found.error + lacking * size)
         raise refusal

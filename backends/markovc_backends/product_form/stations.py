@@ -16,7 +16,7 @@ import numpy as np
 
 from markovc_backends.contract import Declined
 from markovc_backends.product_form.birth_death import BirthDeath
-from markovc_backends.product_form.form import Form, Names, total_of
+from markovc_backends.product_form.form import Form, Names, Unsuited, total_of
 from markovc_backends.product_form.layers import convolve
 from markovc_backends.product_form.layout import step_weights
 from markovc_backends.product_form.scaled import (
@@ -46,6 +46,7 @@ from markovc_compiler.progress import report
 
 NOT_BCMP = "a station is not of the kinds that have a recursion"
 _LONGEST_MATRIX = 1500
+_MOST_PRODUCTS = 2e11
 _OPEN_MASS = 1e-40
 
 
@@ -63,7 +64,7 @@ class Lattice:
 
     @cached_property
     def _levels(self) -> list[tuple[Ints, Ints]]:
-        """By total, the cells and those with one job less; the cell past the last stands for none."""
+        """By total, the cells and those with one job less. One past the last stands for none."""
         jobs = np.indices(self.shape).reshape(len(self.shape), -1)
         strides = np.array([math.prod(self.shape[a + 1 :]) for a in range(len(self.shape))])
         return [
@@ -71,12 +72,34 @@ class Lattice:
             for cells in by_level(jobs.sum(axis=0))
         ]
 
+    def convolve(self, table: Floats, kernel: Floats) -> Floats:
+        """For any kernel, at the cost of a product of matrices for each of its rows."""
+        size = self.shape[-1]
+        if len(self.shape) == 1:
+            return convolve(table, kernel, 0, size)
+        rows = np.argwhere(kernel.any(axis=-1)).tolist()
+        if len(rows) * self.size * size > _MOST_PRODUCTS or size > _LONGEST_MATRIX:
+            raise Declined("a measure ties several stations of a large network together")
+        out = np.zeros(self.shape)
+        for done, row in enumerate(rows):
+            report("convolution", done, len(rows))
+            part = table[tuple(slice(n - k) for n, k in zip(self.shape, row, strict=False))]
+            joined = part.reshape(-1, size) @ _toeplitz(kernel[tuple(row)]).T
+            out[tuple(slice(k, None) for k in row)] += joined.reshape(part.shape)
+        return out
+
     def geometric(self, table: Floats, loads: Floats) -> Floats:
         """The solution of G(n) = table(n) + Σ_r loads_r·G(n − e_r): Buzen's recursion."""
         flat = np.append(table, 0.0)
         for cells, before in self._levels:
             flat[cells] += loads @ flat[before]
         return flat[:-1].reshape(self.shape)
+
+
+def _toeplitz(kernel: Floats) -> Floats:
+    """The matrix that convolves a column with the kernel."""
+    lags = np.subtract.outer(np.arange(len(kernel)), np.arange(len(kernel)))
+    return np.where(lags >= 0, kernel[lags], 0.0)
 
 
 def _add_shifted(target: Floats, table: Floats, axis: int, factor: float) -> None:
@@ -108,11 +131,11 @@ class OpenJobs:
         joint = step_weights(form, station, top + most).at(self._m + self._k).times(own.at(self._k))
         largest = joint.exponent.max(axis=1)
         if not np.isfinite(largest).all():
-            raise Declined(NOT_BCMP)
+            raise Unsuited(NOT_BCMP)
         plain = joint.mantissa * np.exp2(joint.exponent - largest[:, None])
         self._given = plain / plain.sum(axis=1, keepdims=True)
         if self._given[:, -1].max() > _OPEN_MASS * 1e6:
-            raise Declined(NOT_BCMP)
+            raise Unsuited(NOT_BCMP)
         sums = Scaled.of(plain.sum(axis=1), largest)
         self.gains = sums.mantissa[1:] / sums.mantissa[:-1] * np.exp2(np.diff(sums.exponent))
         self.gains /= np.arange(1, top + 1)
@@ -155,9 +178,9 @@ class Station:
             plain = steps == [names] and not sharing
             shared = not steps and len(sharing) == 1 and widths.keys() == set(self.closed) == names
             if not (all(loads.values()) and len(set(self.axes)) == len(self.axes)):
-                raise Declined(NOT_BCMP)
+                raise Unsuited(NOT_BCMP)
             if not (plain or shared) or len(opened := names - axes.keys()) > 1:
-                raise Declined(NOT_BCMP)
+                raise Unsuited(NOT_BCMP)
             levels = np.arange(1.0, top + 1)
             if opened:
                 self.open = OpenJobs(form, names, min(opened), to_float(loads[min(opened)]), top)
@@ -168,7 +191,7 @@ class Station:
                 self._gains = form.ratios(names, top) / levels
         for bound in (b for b in form.bounds if not b.equal and b.names <= names):
             if sharing or self.open or atoms(bound.total) != atoms(total_of(names)):
-                raise Declined(NOT_BCMP)
+                raise Unsuited(NOT_BCMP)
             self._gains[int(bound.size) :] = 0.0
         if np.isnan(self._gains).any():
             raise Declined(UNDEFINED)
@@ -194,6 +217,17 @@ class Station:
             masses.append(top)
         return np.array(masses)
 
+    def log_bound(self, tilt: Floats) -> float:
+        """The station's part in the bound that the tilt minimises.
+
+        A geometric tail that grows by more than 2^100 is charged for twice, to keep it in range.
+        """
+        total = log2_sum(self.log_masses(tilt))
+        if len(self._gains) and self._gains[-1]:
+            growth = log2_sum(np.log2(self._loads * self._gains[-1]) + tilt[self.axes])
+            total += max(0.0, growth * (len(self._gains) - self._cut) - 100)
+        return total
+
     def scale(self, tilt: Floats) -> None:
         """Tilt the loads, and scale the weights by a power of 2 so that they sum to 1 at most."""
         masses = self.log_masses(tilt)
@@ -217,8 +251,7 @@ class Station:
         (axis,), size = self.axes, len(self._kernel)
         if size > _LONGEST_MATRIX or table.ndim == 1:
             return np.apply_along_axis(self._along, axis, table)
-        lags = np.subtract.outer(np.arange(size), np.arange(size))
-        matrix = np.where(lags >= 0, self._kernel[lags], 0.0)
+        matrix = _toeplitz(self._kernel)
         return np.ascontiguousarray(np.moveaxis(np.tensordot(matrix, table, (1, axis)), 0, axis))
 
     def _along(self, line: Floats) -> Floats:

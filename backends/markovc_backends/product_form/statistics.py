@@ -83,11 +83,21 @@ def read_sharing(node: Call) -> Sharing | None:
     return Sharing(servers.value, tuple(widths), tuple(widths.values()))
 
 
-def slowed(node: Call) -> Expr:
+def _slowed(node: Call) -> Expr:
     """The calls whose speed a bound `slowdown` gives."""
     calls, place = node.args[1], node.args[3]
     assert isinstance(calls, Call) and isinstance(place, Number)
     return calls.args[int(place.value)]
+
+
+def read_speed(factor: Expr) -> tuple[Sharing, Expr, bool] | None:
+    """For g_j or 1 − g_j: the sharing, the calls of stream j, and whether it is the second."""
+    found, constant = atoms(factor)
+    if len(found) == 1 and isinstance(node := next(iter(found)), Call) and node.op == "slowdown":
+        sharing = read_sharing(node)
+        if sharing and (found[node], constant) in ((1, 0), (-1, 1)):
+            return sharing, _slowed(node), bool(constant)
+    return None
 
 
 def _plain_slowdown(node: Call) -> Expr:
@@ -95,13 +105,13 @@ def _plain_slowdown(node: Call) -> Expr:
     sharing = read_sharing(node)
     if sharing is None:
         return node
-    if not isinstance(slowed(node), Variable) or sharing.servers == math.inf:
+    if not isinstance(_slowed(node), Variable) or sharing.servers == math.inf:
         return ONE
     if len(set(sharing.channels)) > 1:
         return node
     servers = Number(sharing.servers)
     share = build.div(servers, build.call("max", sharing.asked, servers))
-    return build.where(build.truth(slowed(node)), share, ONE)
+    return build.where(build.truth(_slowed(node)), share, ONE)
 
 
 def atoms(expr: Expr) -> tuple[dict[Expr, Scalar], Scalar]:

@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 
 from markovc_backends.contract import Declined, Estimate, Pmf
 from markovc_backends.product_form.scaled import Floats, Ints, Scaled
-from markovc_backends.product_form.statistics import Sharing, read_sharing, slowed
+from markovc_backends.product_form.statistics import Sharing, read_speed
 from markovc_compiler.analysis.weight import K
 from markovc_compiler.expressions import build
 from markovc_compiler.expressions.blocks import Block
 from markovc_compiler.expressions.scalar import Undefined
-from markovc_compiler.expressions.tree import ONE, Call, Expr, Value, Variable
+from markovc_compiler.expressions.tree import ONE, Expr, Value, Variable
 from markovc_compiler.progress import report
 
 UNDEFINED = "a rate or a measure may be undefined in a state that is reached"
@@ -77,9 +77,11 @@ class States:
         self._balances: dict[Sharing, Scaled] = {}
 
     def table(self, expr: Expr) -> Floats:
-        if isinstance(expr, Call) and expr.op == "slowdown" and (sharing := read_sharing(expr)):
-            here, before = self.balance(sharing), self.balance(sharing, slowed(expr))
-            return before.mantissa / here.mantissa * np.exp2(before.exponent - here.exponent)
+        if speed := read_speed(expr):
+            sharing, calls, lacking = speed
+            here, before = self.balance(sharing), self.balance(sharing, calls)
+            share = before.mantissa / here.mantissa * np.exp2(before.exponent - here.exponent)
+            return 1 - share if lacking else share
         return tabulate(expr, self._values, self.columns)
 
     def product(self, factors: Iterable[Expr]) -> Floats:

@@ -11,7 +11,7 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from markovc_backends.contract import Declined
-from markovc_backends.product_form.statistics import atoms, lift, read_sharing
+from markovc_backends.product_form.statistics import atoms, lift
 from markovc_compiler.expressions import build
 from markovc_compiler.expressions.tree import (
     ONE,
@@ -120,15 +120,11 @@ def _complement(f: Expr) -> list[Term]:
         return expand(build.truth(args[0]))
     if op == "if":
         return _branches(args[0], _complement(args[1]), _complement(args[2]))
-    if op == "slowdown" and (sharing := read_sharing(f)):
-        # Nothing is slowed up to the capacity, and above it the difference is not small.
-        over = build.call("lt", Number(sharing.servers), sharing.asked)
-        return [Term(Fraction(1), (over,)), Term(Fraction(-1), (over, f))]
     return _whole(build.sub(ONE, f))
 
 
 def _needed(tests: Sequence[Expr]) -> Sequence[Expr]:
-    """Linear inequalities, less those on one coordinate that another implies, as none is negative."""
+    """Linear inequalities, less those on one coordinate that another of them implies."""
     if not all(is_call(test, "le") for test in tests):
         return tests
     gaps = [atoms(build.sub(*test.args)) for test in tests if isinstance(test, Call)]

@@ -42,6 +42,15 @@ class Panel:
     stems: bool = False
     """The values are probabilities of separate points, with nothing between them."""
 
+    @property
+    def y_limits(self) -> tuple[float, float] | None:
+        """A log axis of very many decades is cut, though never so that a whole curve is lost."""
+        low, high = _extent(self.curves)
+        if not self.log_y or low > 1e-18 * high:
+            return None
+        peaks = [peak for curve in self.curves if (peak := _extent([curve])[1])]
+        return min(1e-12 * high, min(peaks) / 100), 3 * high
+
 
 def as_float(value: float | None) -> float:
     return math.nan if value is None or not math.isfinite(value) else value
@@ -130,5 +139,6 @@ def solution_panels(solution: Solution) -> list[Panel]:
             name: [Curve((), times, [as_float(values[i]) for i in order])]
             for name, values in solution.transient.items()
         }
-        found += panels(Label("time"), curves, ())
+        moving = {name: family for name, family in curves.items() if len(set(family[0].y)) > 1}
+        found += panels(Label("time"), moving or curves, ())
     return found + (distribution_panels(solution.distribution) if solution.distribution else [])

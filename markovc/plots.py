@@ -91,6 +91,8 @@ def draw(axes: Axes, panel: Panel) -> None:
         (_stems if panel.stems else _line)(axes, curve, panel.log_y)
     if panel.log_y:
         axes.set_yscale("log")
+    if panel.y_limits:
+        axes.set_ylim(panel.y_limits)
     if panel.log_x:
         axes.set_xscale("log")
     elif all(float(x).is_integer() for curve in panel.curves for x in curve.x):

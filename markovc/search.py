@@ -24,7 +24,7 @@ FAR = 10**6
 PRECISION = 1e-10
 
 _IN_A_ROW, _SECONDS = 1000, 20.0
-_GRID = 64
+_NEARBY, _GRID = 200, 64
 
 
 @dataclass
@@ -107,7 +107,8 @@ class Search:
     def _checks(self, best: Fraction) -> Iterator[Fraction]:
         """Values beyond `best` at which the target might be met once more."""
         if self.whole:
-            most = _IN_A_ROW if self.bounded else min(_IN_A_ROW, max(20, int(best) // 2))
+            within_reach = self.bounded and abs(best - self.end) < IN_FULL
+            most = IN_FULL if within_reach else min(_NEARBY, max(20, int(best) // 2))
             yield from self._in_a_row(best + self.way, self.way, most)
         elif best != self.end:
             factors = (_short(1 + 1e-3 * 1.5**k) ** self.way for k in range(24))

@@ -21,7 +21,7 @@ from markovc_compiler.model import Model as Compiled
 if TYPE_CHECKING:
     from markovc.model import Model
 
-_MOST_UNSOLVED, _MOST_EXACT = 4, 3
+_MOST_UNSOLVED, _MOST_EXACT = 4, 8
 
 
 @dataclass(frozen=True)
@@ -123,13 +123,16 @@ class _Study:
         self.model, self.planner, self.name, self.texts = model, planner, name, texts
         self.unstable: list[Fraction] = []
         self.doubtful: list[Fraction] = []
+        self.close_calls = 0
         self.invalid: dict[Fraction, SpecError] = {}
         self.unsolved: dict[Fraction, SolveError] = {}
 
     def margin(self, x: Fraction) -> float:
         if len(self.unsolved) >= _MOST_UNSOLVED:
             raise _GaveUp
-        exactly = x.denominator <= 10**6 and len(self.doubtful) < _MOST_EXACT
+        # The points on the way to a real edge are close to it by design.
+        round_number = x.denominator <= 10**6
+        exactly = round_number and self.close_calls < _MOST_EXACT
         try:
             found = targets.margin(
                 self.model._retuned({self.name: x}), self.planner, self.texts, exactly
@@ -144,7 +147,8 @@ class _Study:
             else:
                 self.unsolved[x] = refusal
         else:
-            self.doubtful += [x] * (found.doubtful and x.denominator <= 10**6)
+            self.close_calls += found.close and round_number
+            self.doubtful += [x] * (round_number and not found.settled)
             return found.size
         return -1.0
 
@@ -182,8 +186,8 @@ class _Study:
             return "this is the end of the range that was searched"
         low, high = min(missed), max(missed)
         if not search.whole or (best is None and len(missed) <= high - low):
-            text = f"they are missed at the {len(missed):,} values tried from {_shown(low)} to {_shown(high)}"
-            return text + "; the targets may still be met in between" * (best is not None)
+            span = f"from {_shown(low)} to {_shown(high)}"
+            return f"they are missed at each of the {len(missed):,} values tried {span}"
         row = next((i for i, x in enumerate(missed) if abs(x - missed[0]) != i), len(missed))
         first, last = sorted((missed[0], missed[row - 1]))
         text = f"they are missed at every {self.name} from {first} to {last}"
@@ -199,8 +203,8 @@ class _Study:
                 warning(why.code, f"{self._at(unsolved)} was not solved: {why.message}", why.span)
             )
         if doubtful := [x for x in missed if x in self.doubtful]:
-            message = f"{self._at(doubtful)} counts as a miss: rounding hides on which side of its bound a measure lies"
-            found.append(warning("imprecise", message))
+            cause = "rounding hides on which side of its bound a measure lies"
+            found.append(warning("imprecise", f"{self._at(doubtful)} counts as a miss: {cause}"))
         if unstable := [x for x in missed if x in self.unstable]:
             found.append(
                 note("unstable-values", f"{self._at(unstable)} is unstable, and counts as a miss")
@@ -227,18 +231,15 @@ class _Study:
         return found
 
     def _at(self, values: list[Fraction]) -> str:
-        more = f" (like {len(values) - 1:,} more, as far as {_shown(values[-1])})"
+        more = f" (and {len(values) - 1:,} more, as far as {_shown(values[-1])})"
         return f"{self.name} = {_shown(values[0])}" + more * (len(values) > 1)
 
     def _undecided(self, search: Search) -> SolveError:
         met = any(margin > 0 for margin in search.tried.values())
-        known = (
-            f"{self.name} = {_shown(search.best)} meets the targets"
-            if met
-            else f"none of the {len(search.tried) - len(self.unsolved):,} values solved meets the targets"
-        )
+        known = f"{self.name} = {_shown(search.best)}" if met else "no value that was solved"
         unsolved = sorted(self.unsolved)
-        message = f"the answer is open: {known}, and {self._at(unsolved)} could not be solved"
+        where = self._at(unsolved)
+        message = f"the answer is open: {known} meets the targets, and {where} was not solved"
         fix = "leave those values out with --between LOW:HIGH"
         return SolveError(
             error("undecided", message, help=fix), *self.unsolved[unsolved[0]].diagnostics

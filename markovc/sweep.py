@@ -118,9 +118,9 @@ class Sweep:
     def _panels(self, label: str | None = None) -> list[Panel]:
         """Against the parameter with the most values, with a curve for each value of the others."""
         counts = {
-            name: len(set(column))
+            name: len(set(self.column(name)))
             for name in self.varied
-            if all(isinstance(x, int | float) for x in (column := self.column(name)))
+            if all(isinstance(x, int | float) for x in self.column(name))
         }
         if not counts:
             raise SpecError(error("usage", "a plot needs a parameter that takes finite numbers"))

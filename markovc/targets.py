@@ -16,6 +16,7 @@ from markovc_compiler.diagnostics import MarkovcError, SpecError, error
 from markovc_compiler.expressions import build
 from markovc_compiler.expressions.scalar import apply, evaluate, to_float, value_if_known
 from markovc_compiler.expressions.tree import Call, Expr, is_call, quantities
+from markovc_compiler.language.nodes import Text
 from markovc_compiler.model import Measure
 
 if TYPE_CHECKING:
@@ -29,22 +30,25 @@ class Margin(NamedTuple):
     """`size` is above 0 if the targets are surely met, and passes through 0 at their edge."""
 
     size: float
-    doubtful: bool = False
+    close: bool = False
+    """The errors of the measures left it open."""
+    settled: bool = True
 
 
 def read_targets(model: Model, texts: Sequence[str], real: bool) -> Expr:
     """All the targets as one condition. They are read as the spec's own measures are."""
     conditions = []
     for text in texts:
-        condition = model._function(text, "--such-that", measuring=True)
+        written = Text.option(text, "--such-that")
+        condition = model._function(written, "--such-that", measuring=True)
         tests = list(_comparisons(condition))
         if not all(is_call(test, "lt", "le", "eq", "ne") for test in tests):
             fix = 'compare a measure with a bound, as in "blocking <= 0.01"'
-            raise SpecError(error("bad-value", "a target must be a condition", condition.span, fix))
+            raise SpecError(error("bad-value", "a target must be a condition", written.span, fix))
         if real and any(is_call(test, "eq") for test in tests):
             message = "a search over real numbers cannot hit an equality"
             fix = "write <= or >=: the answer is the edge, where the two sides are equal"
-            raise SpecError(error("bad-value", message, condition.span, fix))
+            raise SpecError(error("bad-value", message, written.span, fix))
         conditions.append(condition)
     return build.all_of(*conditions)
 
@@ -84,8 +88,10 @@ def margin(model: Model, planner: Planner, texts: Sequence[str], exactly: bool) 
             found = exact_measures(compiled, list(asked.values()), _EXACT_STATES)
             exact = constants | {side: found[measure.name] for side, measure in asked.items()}
             if all(value is not None for value in exact.values()):
-                return Margin(_TINY if evaluate(condition, compiled.values, exact) else -_TINY)
-    return Margin(low, low < 0 < high)
+                return Margin(
+                    _TINY if evaluate(condition, compiled.values, exact) else -_TINY, True
+                )
+    return Margin(low, low < 0 < high, not low < 0 < high)
 
 
 def _known(value: Fraction | float | None) -> Estimate:

@@ -69,4 +69,4 @@ def _show(result: Sizing) -> None:
     terminal.say(f"{result.parameter} = {result.value}\n", "bold")
     rows = ([name, terminal.number(x, result.error[name])] for name, x in result.measures.items())
     terminal.table(["measure", "value"], rows)
-    terminal.say(f"\nit meets the targets; {result.verified}", "dim")
+    terminal.say(f"\nthe targets are met here; {result.verified}", "dim")

@@ -47,8 +47,9 @@ figcaption, .missing { color: #555; font-size: .9rem }
 .missing { padding-left: .7rem; border-left: 3px solid #d9a400 }
 .wide { overflow: auto hidden }
 """
-_MATHML_ATTRIBUTES = frozenset(
-    ["display", "displaystyle", "mathvariant", "stretchy", "fence", "form", "linethickness", "columnalign", "width", "lspace", "rspace", "minsize", "maxsize", "accent", "movablelimits"]
+_MATHML_ATTRIBUTES = (
+    "display displaystyle mathvariant stretchy fence form linethickness columnalign width "
+    "lspace rspace minsize maxsize accent movablelimits"
 )
 
 
@@ -126,7 +127,7 @@ def _mathml(element: Element) -> str:
     text = unescape(element.text or "")
     if element.tag in ("mtext", "mi"):
         text = re.sub(r"\\([_&%#${}])", r"\1", text)
-    kept = (item for item in element.attrib.items() if item[0] in _MATHML_ATTRIBUTES)
+    kept = (item for item in element.attrib.items() if item[0] in _MATHML_ATTRIBUTES.split())
     attributes = "".join(f' {key}="{escape(value)}"' for key, value in kept)
     inside = escape(text) + "".join(map(_mathml, element))
     return f"<{element.tag}{attributes}>{inside}</{element.tag}>"

@@ -84,13 +84,16 @@ def _label(label: Label) -> str:
 
 def _axis(panel: Panel) -> str:
     options = [
-        r"width=0.75\linewidth, height=5.5cm, grid=major, grid style=black!10, unbounded coords=jump",
-        r"cycle list name=linestyles*, legend style={font=\footnotesize}, legend pos=outer north east",
+        r"width=0.75\linewidth, height=5.5cm, grid=major, grid style=black!10",
+        "unbounded coords=jump, legend pos=outer north east",
+        r"cycle list name=linestyles*, legend style={font=\footnotesize}",
         f"xlabel={{{_label(panel.x_label)}}}, ylabel={{{_label(panel.y_label)}}}",
         *["ymode=log"] * panel.log_y,
         *["xmode=log"] * panel.log_x,
         *["ycomb, ymin=0"] * panel.stems,
     ]
+    if panel.y_limits:
+        options.append("ymin={:.3g}, ymax={:.3g}".format(*panel.y_limits))
     lines = [rf"\markovcfit{{\begin{{tikzpicture}}\begin{{axis}}[{', '.join(options)}]"]
     for curve in panel.curves:
         shown = (y if y > 0 or not panel.log_y else math.nan for y in curve.y)

@@ -30,7 +30,7 @@ def test_a_far_edge_is_found_with_no_range(edge):
 
 
 def test_an_island_just_before_a_far_edge_is_found():
-    assert find(lambda x: 1 if x >= 50_000 or x == 49_300 else -1, least=True, whole=True) == 49_300
+    assert find(lambda x: 1 if x >= 50_000 or x == 49_850 else -1, least=True, whole=True) == 49_850
 
 
 @pytest.mark.parametrize("least", [True, False])

@@ -1,4 +1,4 @@
-"""The command line. Exit status: 0 done, 1 a demand not met, 2 bad spec or usage, 3 not solvable."""
+"""The command line. It exits 0 if done, 1 for a demand not met, 2 if misused, 3 if unsolved."""
 
 from __future__ import annotations
 

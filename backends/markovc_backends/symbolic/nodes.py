@@ -71,6 +71,14 @@ class Member(sympy.Basic):  # type: ignore[misc]
     """Member(state, space, whether it is in it)."""
 
 
+class Equal(sympy.Basic):  # type: ignore[misc]
+    """Equal(name, value), where the value may be a list."""
+
+
+class Between(sympy.Basic):  # type: ignore[misc]
+    """Between(first, n, last): the range of n."""
+
+
 class Space(sympy.Basic):  # type: ignore[misc]
     """Space(state, *conditions): the vectors of whole numbers from 0 that meet the conditions."""
 

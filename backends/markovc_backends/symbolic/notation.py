@@ -16,7 +16,9 @@ from sympy.core.function import AppliedUndef
 from markovc_backends.symbolic import tex
 from markovc_backends.symbolic.nodes import (
     Balance,
+    Between,
     Entry,
+    Equal,
     Iterated,
     Member,
     Space,
@@ -64,6 +66,8 @@ class Notation:
         "if": " if ",
         "otherwise": " otherwise",
         "indicator": "1",
+        "wide": "   ",
+        "where": ",   where ",
         "such that": " ≥ 0 : ",
     }
     fences: ClassVar[dict[str, tuple[str, str]]] = {
@@ -90,9 +94,16 @@ class Notation:
     def operator(self, name: str) -> str:
         return name
 
+    def fits(self, *texts: str) -> bool:
+        return all(len(text) < 2000 and self.width(text) <= self.room for text in texts)
+
+    def sealed(self, text: str) -> str:
+        """What fits on a line is not broken."""
+        return unbroken(text) if self.fits(text) else text
+
     def fenced(self, text: str, fence: str = "round") -> str:
         left, right = self.fences[fence]
-        return left + (unbroken(text) if self.width(text) <= self.room else text) + right
+        return left + self.sealed(text) + right
 
     def fraction(self, above: tuple[str, int], below: tuple[str, int]) -> str:
         return f"{self._at(above, _PRODUCT)}{BREAK}/{self._at(below, _POWER)}"
@@ -142,7 +153,8 @@ class Notation:
             mantissa, _, scale = f"{float(term):.12g}".partition("e")
             if not scale:
                 return mantissa, _ATOM
-            return self.product([mantissa, self.power("10", (str(int(scale)), _SUM))]), _PRODUCT
+            power = self.power("10", (str(int(scale)), _ATOM))
+            return self.product([mantissa, power] if mantissa != "1" else [power]), _PRODUCT
         if term in (sympy.oo, sympy.E):
             return self.forms["e" if term == sympy.E else "infinity"], _ATOM
         if term in (sympy.nan, sympy.zoo):
@@ -173,9 +185,18 @@ class Notation:
         if isinstance(term, sympy.IndexedBase):
             return self._name(term.name), _ATOM
         if isinstance(term, Entry):
+            if named := self.alphabet.names.get(args[0]):
+                return self._name(named) + self.fenced(self(args[1])), _ATOM
             return self(args[0]) + self.fenced(self(args[1]), "square"), _ATOM
         if isinstance(term, Balance):
-            return "Q" + self.fenced(self.state(args[2])), _ATOM
+            named = self.alphabet.names.get(sympy.Tuple(*args[:2]))
+            return (self._name(named) if named else "Q") + self.fenced(self.state(args[2])), _ATOM
+        if isinstance(term, Equal):
+            return self.forms["=="].join(map(self, args)), _SUM
+        if isinstance(term, Between):
+            if args[2] == sympy.oo:
+                return self(args[1]) + self.forms[">="] + self(args[0]), _SUM
+            return self.forms["<="].join(map(self, args)), _SUM
         if isinstance(term, sympy.Tuple):
             return self.fenced(self.listed(args)), _ATOM
         if isinstance(term, Member):
@@ -203,7 +224,7 @@ class Notation:
         for part in term.args:
             minus = part.as_coeff_Mul()[0].is_negative is True
             size = -part if minus else part
-            text = self._at(self._write(size), _PRODUCT)
+            text = self.sealed(self._at(self._write(size), _PRODUCT))
             if part.is_Number:
                 place = 4 if whole and all(t.is_polynomial() for t in term.args) else 0
             else:
@@ -237,6 +258,7 @@ class Notation:
         if isinstance(factor, sympy.binomial):
             return (1,)
         kind = 2 if base.is_Atom or base.is_Indexed else 4 if base.is_Add else 5
+        kind = 5 if isinstance(factor, sympy.exp) else kind
         kind = 3 if isinstance(base, sympy.factorial) else kind
         name = _natural(base.name) if base.is_Symbol else []
         steep = factor.is_Pow and not factor.exp.is_Number
@@ -258,13 +280,22 @@ class Notation:
                 below.append(factor.base**-factor.exp)
             else:
                 above.append(factor)
-        nested = any(factor.has(Iterated) for factor in below)
-        last = [] if nested else [f for f in above if self._stands_apart(f)]
+        if sums := [factor for factor in below if factor.has(Iterated)]:
+            top = term * sympy.Mul(*sums)
+            level = _SUM if top.has(Iterated) or len(sums) < len(below) else _PRODUCT
+            text, own = self._write(top)
+            return self.fraction((text, min(own, level)), self._quotient(sums, [])), _PRODUCT
+        front = [f for f in below if getattr(f, "name", "") in self.alphabet.normalisers]
+        if front and len(front) < len(below) and not any(map(self._is_named, above)):
+            rest = self._at(self._write(term * sympy.Mul(*front)), _PRODUCT)
+            return self.product([self._quotient([], front)[0], rest]), _PRODUCT
+        alone = len(above) == 1 and isinstance(above[0], AppliedUndef)
+        last = [] if alone else [factor for factor in above if self._stands_apart(factor)]
         above = [factor for factor in above if factor not in last]
         # A weight is one fraction for each coordinate.
         owners = {self._counts(factor) for factor in below}
         groups = sorted({self._counts(f) for f in above + below}, key=self._group_rank)
-        if len(owners - {frozenset()}) < 2 or nested:
+        if len(owners - {frozenset()}) < 2:
             parts = [self._quotient(above, below)] if above or below else []
         else:
             parts = [
@@ -283,6 +314,9 @@ class Notation:
 
     def _group_rank(self, counts: frozenset[Term]) -> tuple[object, ...]:
         return len(counts), sorted(_natural(x.name) for x in counts)
+
+    def _is_named(self, factor: Term) -> bool:
+        return isinstance(factor, AppliedUndef) and not self._counts(factor)
 
     def _stands_apart(self, factor: Term) -> bool:
         if isinstance(factor, AppliedUndef):
@@ -340,7 +374,7 @@ class Notation:
                 test.lhs.is_Number and not test.rhs.is_Number
             ):
                 test = test.reversed
-            return self(test.lhs) + BREAK + self.forms[test.rel_op] + self(test.rhs)
+            return self.sealed(self(test.lhs) + BREAK + self.forms[test.rel_op] + self(test.rhs))
         if isinstance(test, sympy.And | sympy.Or):
             parts = [self(t) if t.is_Relational else self.fenced(self(t)) for t in test.args]
             word = self.forms["and" if isinstance(test, sympy.And) else "or"]
@@ -369,6 +403,8 @@ class Latex(Notation):
         "indicator": r"\mathbf{1}",
         "such that": r" \ge \mathbf{0} : ",
         "gap": r"\ ",
+        "where": r" \qquad \text{where } ",
+        "wide": r" \qquad ",
     }
     fences: ClassVar[dict[str, tuple[str, str]]] = Notation.fences | {
         "curly": (r"\{", r"\}"),
@@ -386,12 +422,9 @@ class Latex(Notation):
     def operator(self, name: str) -> str:
         return f"\\{name}" if name in ("min", "max", "exp", "log") else f"\\operatorname{{{name}}}"
 
-    def _fits(self, *texts: str) -> bool:
-        return all(len(text) < 2000 and self.width(text) <= self.room for text in texts)
-
     def fenced(self, text: str, fence: str = "round") -> str:
         left, right = self.fences[fence]
-        if not self._fits(text):
+        if not self.fits(text):
             return f"\\bigl{left}{text}\\bigr{right}"
         text = unbroken(text)
         if self._TALL.search(text):
@@ -399,7 +432,7 @@ class Latex(Notation):
         return left + text + right
 
     def fraction(self, above: tuple[str, int], below: tuple[str, int]) -> str:
-        if not self._fits(above[0], below[0]):
+        if not self.fits(above[0], below[0]):
             return f"{self._at(above, _PRODUCT)}{BREAK} \\big/ {self._at(below, _POWER)}"
         parts = (unbroken(text) for text, _ in (above, below))
         tall = (r"\displaystyle " * bool(self._TALL.search(text)) + text for text in parts)
@@ -418,7 +451,7 @@ class Latex(Notation):
         return text.replace(r"\displaystyle ", "")
 
     def power(self, base: str, exponent: tuple[str, int]) -> str:
-        if not self._fits(exponent[0]):
+        if not self.fits(exponent[0]):
             return base + r" \uparrow " + self.fenced(exponent[0])
         if BREAK not in base and not base.endswith(")") and re.search(r"[\^']", base):
             base = f"{{{base}}}"
@@ -433,7 +466,7 @@ class Latex(Notation):
         parts = [unbroken(self(arg)) for arg in args]
         if name == "exp" and self.width(parts[0]) < 6 and not self._TALL.search(parts[0]):
             return f"e^{{{parts[0]}}}", _POWER
-        if name in ("binomial", "sqrt") and self._fits(*parts):
+        if name in ("binomial", "sqrt") and self.fits(*parts):
             return f"\\{name[:5]}" + "".join(f"{{{part}}}" for part in parts), _ATOM
         return super().special(name, args)
 
@@ -459,5 +492,6 @@ class Latex(Notation):
             words = re.search(r"(!|\\(mathit|text\w*)\{[^{}]*\})$", text) or re.match(
                 r"\\(mathit|text|pi|mathbf|frac)|\w\(", factor
             )
-            text += BREAK + (r" \cdot " if digits else r"\, " if words else " ") + factor
+            apart = words or factor.endswith("!")
+            text += BREAK + (r" \cdot " if digits else r"\, " if apart else " ") + factor
         return text

@@ -56,22 +56,31 @@ def words(name: str) -> Spelling:
     return Spelling(f"\\text{{{escape_latex(name)}}}", name)
 
 
+def _below(letter: str, subscript: object) -> str:
+    return letter if subscript == "" else f"{letter}_{subscript}"
+
+
 def _look(latex: str) -> str:
     return re.sub(r"[{}\s]", "", latex)
 
 
 class Alphabet:
-    """The spelling of every name in use."""
+    """The spelling of every name in use. Without `latex`, the spec's own spellings are ignored."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, latex: bool = True) -> None:
         self.spellings: dict[str, Spelling] = {}
         self.vectors: dict[tuple[Term, ...], Spelling] = {}
         """The short forms of states, such as a bold n."""
+        self.states: dict[tuple[Term, ...], str] = {}
+        self.names: dict[Term, str] = {}
+        """Of the written lists, and of the balance functions by their servers and channels."""
+        self.normalisers: set[str] = set()
+        """The names of the normalising constants."""
         self.indices: set[Term] = set()
         """The symbols that count: the coordinates of the state, and the indices of sums."""
         self._looks: set[str] = set()
         for name, declared in sorted(model.parameters.items(), key=lambda p: not p[1].latex):
-            if declared.latex is None:
+            if declared.latex is None or not latex:
                 self.add(name)
                 continue
             try:
@@ -99,15 +108,20 @@ class Alphabet:
         self._enter(name, spelling or words(name))
         return name
 
-    def fresh(self, letters: str, subscripts: Sequence[object] = ("",)) -> list[str]:
-        """New names: the first of these letters that is free with all of the subscripts."""
+    def free_letter(self, letters: str, subscripts: Sequence[object]) -> str:
+        """The first of these letters that is free with all of the subscripts."""
         choices = letters.split()
         numbered = (f"{choices[0]}_{i}" for i in itertools.count(1))
-        for letter in itertools.chain(choices, numbered):
-            names = [f"{letter}_{below}" if below != "" else letter for below in subscripts]
-            if all(map(self.is_free, names)):
-                break
-        return [self.add(name) for name in names]
+        return next(
+            letter
+            for letter in itertools.chain(choices, numbered)
+            if all(self.is_free(_below(letter, below)) for below in subscripts)
+        )
+
+    def fresh(self, letters: str, subscripts: Sequence[object] = ("",)) -> list[str]:
+        """New names: one letter with each of the subscripts."""
+        letter = self.free_letter(letters, subscripts)
+        return [self.add(_below(letter, below)) for below in subscripts]
 
     def counters(self, names: Iterable[str], signed: bool = False) -> list[Term]:
         facts = {} if signed else {"nonnegative": True}

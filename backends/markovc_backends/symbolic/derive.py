@@ -1,0 +1,205 @@
+"""From a model to a sheet of formulas: by its weight, by lumping, or else by elimination."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import sympy
+
+from markovc_backends.symbolic.check import show_values
+from markovc_backends.symbolic.closed import ClosedForm
+from markovc_backends.symbolic.elimination import TooLarge
+from markovc_backends.symbolic.lumping import Lumping, lumpings
+from markovc_backends.symbolic.nodes import Term
+from markovc_backends.symbolic.quotients import as_terms
+from markovc_backends.symbolic.rational import ExactChain, Shaped, shaping
+from markovc_backends.symbolic.sheet import Definition, Sheet
+from markovc_backends.symbolic.spelling import Alphabet, words
+from markovc_backends.symbolic.symbols import Symbols, expressions
+from markovc_backends.symbolic.tidying import length, tidy
+from markovc_compiler.analysis.proof import prove
+from markovc_compiler.diagnostics import Diagnostic, SolveError, error, note, warning
+from markovc_compiler.expressions.tree import Call, Expr, parameters, quantities
+from markovc_compiler.model import Measure, Model
+from markovc_compiler.statespace.explore import explore_part
+from markovc_compiler.statespace.order import with_queue_orders
+from markovc_compiler.statespace.values import chain_parameters, require_values
+
+_MOST_STATES, _SECONDS = 5000, 25
+
+
+@dataclass(frozen=True)
+class Section:
+    """Some measures, the way their formulas were found, and the parameters that took values."""
+
+    measures: Sequence[Measure]
+    method: str
+    pinned: frozenset[str]
+
+
+class Derivation:
+    """The equation of a fixed point is given as a measure with the name of its parameter and `=`.
+
+    Unless `all_needed`, measures that are too large are left out with a warning, if others remain.
+    """
+
+    def __init__(
+        self, model: Model, measures: Sequence[Measure], pinned: Collection[str], all_needed: bool
+    ) -> None:
+        self.model, self.sheet = model, Sheet(Alphabet(model))
+        self.sections: list[Section] = []
+        self._pinned = frozenset(pinned)
+        left = self.in_closed_form(measures)
+        try:
+            if left:
+                self._by_elimination(left)
+        except SolveError as refusal:
+            if all_needed or not self.sections or any(m.name.endswith("=") for m in left):
+                raise
+            (why, *_), names = refusal.diagnostics, ", ".join(f"`{m.name}`" for m in left)
+            message = f"no formula is given for {names}: {why.message}"
+            self.sheet.diagnostics.append(warning(why.code, message, left[0].span, why.help))
+        order = [measure.name for measure in measures]
+        results = self.sheet.results
+        self.sheet.results = {name: results[name] for name in order if name in results}
+
+    def in_closed_form(self, measures: Sequence[Measure]) -> list[Measure]:
+        """Enter the measures that have a closed form, and return the others."""
+        self.symbols = symbols = Symbols(self.model, self.sheet, self._pinned)
+        for method, form, quantity in closed_forms(self.model, symbols):
+            known = {q: quantity(q) for q in quantities(m.value for m in measures)}
+            done = [m for m in measures if all(known[q] is not None for q in quantities([m.value]))]
+            if any(quantities([m.value]) for m in done) or len(done) == len(measures):
+                form.publish()
+                self._enter(Section(done, method, self._pinned), symbols, known, form.spelt_out)
+                return [measure for measure in measures if measure not in done]
+        return list(measures)
+
+    def _enter(
+        self,
+        section: Section,
+        symbols: Symbols,
+        known: dict[Call, Term],
+        spelt_out: Callable[[Term], Term | None] = lambda _: None,
+    ) -> None:
+        """A measure is written with the names of the measures before it."""
+        sheet, named = self.sheet, dict[Expr, Term]()
+        base, bodies = symbols.translator(dict(known.items())), dict[Term, Term]()
+        for measure in section.measures:
+            body = base.given(named)(measure.value)
+            full = base(measure.value)
+            if full.is_rational_function() and length(full) < 60:
+                full = min(full, tidy(full), key=length)
+            body = bodies.get(full) or min(body, full, key=_bulk)
+            if measure.name.endswith("="):
+                name = measure.name[:-1]
+                sheet.equations[name] = Definition(symbols.symbol(name), body)
+                continue
+            head = sympy.Symbol(sheet.alphabet.add(f"<{measure.name}>", words(measure.name)))
+            sheet.results[measure.name] = Definition(head, body, also=spelt_out(body))
+            if isinstance(measure.value, Call) and _bulk(body) > 2:
+                named.setdefault(measure.value, head)
+                bodies.setdefault(full, head)
+        self.sections.append(section)
+
+    def _by_elimination(self, measures: Sequence[Measure]) -> None:
+        require_values(self.model, shaping(self.model, []))
+        model = with_queue_orders(self.model)
+        asked = quantities(measure.value for measure in measures)
+        deadline = time.monotonic() + _SECONDS
+        hidden = [g.servers for g in self.model.groups if g.hides_order]
+        shape = shaping(model, asked).union(*map(parameters, hidden))
+        while True:
+            self._pin(model, shape)
+            symbols = Symbols(model, self.sheet, self._pinned | shape)
+            used = set().union(*map(parameters, expressions(model)))
+            free = [name for name in model.parameters if name in used - symbols.pinned]
+            try:
+                chain = ExactChain(model, symbols.translator(), free, _MOST_STATES, deadline)
+                generators, ratios, reducible = chain.solve(asked)
+                known = dict(zip(asked, as_terms(ratios, generators, self.sheet), strict=True))
+                break
+            except Shaped as more:
+                shape |= set(more.names)
+            except TooLarge:
+                raise _too_large(model, free, shape - model.structural) from None
+        method = f"exact elimination on {len(chain.states):,} states"
+        self._enter(Section(measures, method, symbols.pinned), symbols, known)
+        if reducible:
+            self.sheet.diagnostics.append(reducible_warning(model))
+        if taken := {n: model.values[n] for n in model.parameters if n in shape - self._pinned}:
+            whose = (
+                "these measures"
+                if len(self.sections) == 1
+                else ", ".join(f"`{m.name}`" for m in measures)
+            )
+            message = (
+                f"no closed form was found for {whose}, so the parameters that shape the state "
+                f"space take their values: {show_values(taken)}"
+            )
+            span = model.parameters[next(iter(taken))].span
+            self.sheet.diagnostics.append(note("pinned", message, span, "choose others with --set"))
+
+    def _pin(self, model: Model, names: set[str]) -> None:
+        require_values(model, names)
+        for point in model.fixed_points:
+            if point.parameter in names:
+                message = f"`{point.parameter}` is a fixed point and shapes the chain, so there is no formula"
+                raise SolveError(error("no-formula", message, point.span, "use `markovc solve`"))
+        if chain_parameters(model) <= model.values.keys():
+            # The compiler's own search names a negative rate or a broken assertion, with its state.
+            if not explore_part(model, _MOST_STATES).complete:
+                raise _too_large(model, (), names - model.structural)
+
+
+def _bulk(term: Term) -> int:
+    return length(term) + 3 * len(term.atoms(sympy.Function))
+
+
+def closed_forms(
+    model: Model, symbols: Symbols
+) -> Iterator[tuple[str, ClosedForm, Callable[[Call], Term | None]]]:
+    """Each way to a closed form, with the formula that it gives for a quantity, if it gives one."""
+    if (proof := prove(model, symbols.pinned)) and proof.weight:
+        symbols.whole |= proof.whole
+        form = ClosedForm(model, proof.weight, symbols, {})
+        yield ("detailed balance" if proof.reversible else "station balance"), form, form.quantity
+        return
+    for lumping in lumpings(model, symbols):
+        if (proof := prove(lumped := lumping.model(), symbols.pinned)) and proof.weight:
+            symbols.whole |= proof.whole
+            form = ClosedForm(lumped, proof.weight, symbols, lumping.meanings)
+            quantity = partial(_through, lumping, form, symbols)
+            totals = " and ".join(lumping.meanings.values())
+            yield f"lumping, as the process {totals} is itself a Markov chain", form, quantity
+
+
+def _through(lumping: Lumping, form: ClosedForm, symbols: Symbols, quantity: Call) -> Term | None:
+    if (expr := lumping.quantity(quantity)) is None:
+        return None
+    known: dict[Expr, Term] = {inner: form.quantity(inner) for inner in quantities([expr])}
+    return None if None in known.values() else symbols.translator(known)(expr)
+
+
+def reducible_warning(model: Model) -> Diagnostic:
+    message = (
+        "the chain has several closed classes, so its long run depends on where it starts: each "
+        "is weighted by the probability of ending in it"
+    )
+    return warning("reducible", message, model.variables[0].span)
+
+
+def _too_large(model: Model, free: Sequence[str], shape: Collection[str]) -> SolveError:
+    message = "there is no closed form, and the exact rational function is too large"
+    fixes = []
+    if free[1:]:
+        fixes.append(f"pin {', '.join(free[1:])} by keeping one symbol, as in --symbols {free[0]}")
+    elif free:
+        fixes.append(f"pin {free[0]} with --set")
+    if sizes := [name for name in model.parameters if name in shape]:
+        fixes.append(f"make {', '.join(sizes)} smaller with --set")
+    fixes.append("get numbers from `markovc solve` or `markovc sweep`")
+    return SolveError(error("too-large", message, model.variables[0].span, "; or ".join(fixes)))

@@ -1,0 +1,83 @@
+"""Φ(s) = Π_{k < s} ratio(k) as powers, factorials and binomials, where that is true for every s."""
+
+from __future__ import annotations
+
+import sympy
+
+from markovc_backends.symbolic.facts import line_of, segments
+from markovc_backends.symbolic.nodes import Repeated, Term
+
+
+def _unclipped(base: Term, k: Term) -> Term:
+    """max(0, M − k) as M − k: for a whole M the product is 0 from the same place on."""
+    if isinstance(base, sympy.Max) and len(base.args) == 2 and 0 in base.args:
+        line = line_of(sum(base.args), k)
+        if line and line[0].is_Number and line[0] < 0:
+            root = -line[1] / line[0]
+            if root.is_integer and root.is_nonnegative:
+                return sum(base.args)
+    return base
+
+
+def _of_factor(factor: Term, k: Term, first: Term, end: Term) -> Term | None:
+    """Π_{first ≤ k < end} of one factor, for first ≤ end."""
+    count = end - first
+    if not factor.has(k):
+        return factor**count
+    base, exponent = factor.as_base_exp()
+    if not base.has(k):
+        if not (line := line_of(exponent, k)):
+            return None
+        total = line[0] * (end * (end - 1) - first * (first - 1)) / 2 + line[1] * count
+        return base ** sympy.factor(total)
+    if not exponent.is_Integer or not (line := line_of(_unclipped(base, k), k)):
+        return None
+    # A slope that is a symbol may be 0, as Z − 1 is for Poisson traffic.
+    if not line[0].is_Number or not line[0]:
+        return None
+    slope, start = abs(line[0]), line[1] / abs(line[0])
+    if line[0] < 0:
+        run = sympy.binomial(start - first, count) * sympy.factorial(count)
+    elif start == 1 or (exponent < 0 and start.is_integer and start.is_positive):
+        run = sympy.factorial(start + end - 1) / sympy.factorial(start + first - 1)
+    else:
+        run = sympy.binomial(start + end - 1, count) * sympy.factorial(count)
+    return (slope**count * run) ** exponent
+
+
+def _of_all(ratio: Term, k: Term, first: Term, end: Term) -> tuple[Term, Term]:
+    """The product of the factors that have a closed one, and the other factors."""
+    closed, left = sympy.S.One, sympy.S.One
+    for factor in sympy.Mul.make_args(ratio):
+        found = _of_factor(factor, k, first, end)
+        closed, left = (closed, left * factor) if found is None else (closed * found, left)
+    return closed, left
+
+
+def product_cases(ratio: Term, k: Term, s: Term) -> list[tuple[Term, Term]]:
+    """Φ(s) as (last s, formula) in rising order. Where two cases meet, both formulas hold."""
+    closed, left = _of_all(ratio, k, sympy.S.Zero, s)
+    if left == 1:
+        return [(sympy.oo, closed)]
+    parts = list(segments(left, k, sympy.S.Zero, sympy.oo))
+    ordered = all(not part.first.has(sympy.Max) and not part.last.has(sympy.Min) for part in parts)
+    cases, before = [], sympy.S.One
+    for first, last, value in parts if ordered and len(parts) <= 3 else ():
+        run, rest = _of_all(value, k, first, s)
+        if rest != 1 or value == 0:
+            break
+        cases.append((last + 1, sympy.powsimp(closed * before * run, combine="exp")))
+        if last == sympy.oo:
+            return cases
+        before *= run.xreplace({s: last + 1})
+    if closed.has(sympy.factorial) and left.is_Pow and left.exp < 0:
+        closed, left = 1, ratio
+    else:
+        scale = ratio.as_independent(k, as_Add=False)[0]
+        closed, left = _of_all(ratio / scale, k, sympy.S.Zero, s)[0], left * scale
+    return [(sympy.oo, closed * Repeated.of(left, [(k, 0, s - 1)]))]
+
+
+def as_cases(cases: list[tuple[Term, Term]], s: Term) -> Term:
+    rows = [(formula, s <= last) for last, formula in cases[:-1]]
+    return sympy.Piecewise(*rows, (cases[-1][1], True))

@@ -1,0 +1,114 @@
+"""A page of formulas: results, the names that they use, and the conditions under which they hold."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import sympy
+from sympy.core.function import AppliedUndef
+
+from markovc_backends.symbolic.nodes import Term
+from markovc_backends.symbolic.spelling import Alphabet
+from markovc_backends.symbolic.tidying import tidy
+from markovc_compiler.diagnostics import Diagnostic
+
+Sentence = tuple[str | Term, ...]
+"""Words, with mathematics between them."""
+
+
+@dataclass(frozen=True)
+class Definition:
+    """`head` is a symbol, or a function of symbols. It equals `body` wherever `domain` holds."""
+
+    head: Term
+    body: Term
+    domain: tuple[Term, ...] = ()
+    also: Term | None = None
+    """Another form of the body, printed after it."""
+
+
+def name_of(head: Term) -> Term:
+    return head.func if isinstance(head, AppliedUndef) else head
+
+
+@dataclass
+class Sheet:
+    alphabet: Alphabet
+    results: dict[str, Definition] = field(default_factory=dict)
+    """The measures, by name."""
+    equations: dict[str, Definition] = field(default_factory=dict)
+    """What each fixed-point parameter must equal."""
+    definitions: dict[Term, Definition] = field(default_factory=dict)
+    """By `name_of` their head. Each uses only those before it."""
+    distributions: list[Term] = field(default_factory=list)
+    """The heads of the stationary distributions, printed whether a result uses them or not."""
+    laws: list[Term] = field(default_factory=list)
+    """The heads of all distributions: those, and the joint ones that some measure needs."""
+    open_loads: list[Term] = field(default_factory=list)
+    """What must be small for the queues without a bound to be short."""
+    conditions: list[Term] = field(default_factory=list)
+    """Of stability."""
+    legend: dict[Term, str] = field(default_factory=dict)
+    """What each coordinate counts, in the spec's own names."""
+    remarks: list[Sentence] = field(default_factory=list)
+    diagnostics: list[Diagnostic] = field(default_factory=list)
+
+    def define(self, name: str, body: Term, args: Sequence[Term] = (), **facts: bool) -> Term:
+        """Give the body a name from `Alphabet.fresh`, and return the head."""
+        head = sympy.Function(name)(*args) if args else sympy.Symbol(name, **facts)
+        self.definitions[name_of(head)] = Definition(head, body)
+        return head
+
+    def normaliser(self, body: Term, below: object, args: Sequence[Term] = ()) -> Term:
+        (name,) = self.alphabet.fresh("G H Z", [below])
+        self.alphabet.normalisers.add(name)
+        return self.define(name, body, args, positive=True)
+
+    def distribution(self, body: Term, below: object, state: Sequence[Term], domain: Term) -> Term:
+        head = self.define(self.alphabet.fresh("pi p P", [below])[0], body, state)
+        self.definitions[head.func] = Definition(head, body, (domain,))
+        self.laws.append(head)
+        return head
+
+    def abbreviate(self, term: Term, letters: str, below: object = "") -> Term:
+        """A name for a constant that takes more than one letter: the one it has, or a new one."""
+        if term.is_Atom or term.is_Indexed:
+            return term
+        for known in self.definitions.values():
+            comparable = known.head.is_Symbol and known.body.free_symbols == term.free_symbols
+            if comparable and known.body.is_Mul == term.is_Mul and tidy(known.body - term) == 0:
+                return known.head
+        (name,) = self.alphabet.fresh(letters, [below])
+        return self.define(name, term, nonnegative=True)
+
+    def apply(self, call: Term) -> Term:
+        """The body of a definition, at the arguments of this call."""
+        known = self.definitions[name_of(call)]
+        return known.body.xreplace(dict(zip(known.head.args, call.args, strict=True)))
+
+    def used_by(self, terms: Iterable[Term]) -> list[Definition]:
+        """The definitions and results that the terms need, in the order in which they were made."""
+        needed, pending = set(), list(terms)
+        named = self.definitions | {known.head: known for known in self.results.values()}
+        while pending:
+            for node in sympy.preorder_traversal(pending.pop()):
+                if (name := name_of(node)) in named and name not in needed:
+                    needed.add(name)
+                    pending += [named[name].body, *named[name].domain]
+        return [known for name, known in named.items() if name in needed]
+
+    @property
+    def stated(self) -> list[Definition]:
+        return [*self.results.values(), *self.equations.values()]
+
+    def substitute(self, values: Mapping[Term, Term]) -> None:
+        def fixed(known: Definition) -> Definition:
+            domain = tuple(test.xreplace(values) for test in known.domain)
+            also = known.also and known.also.xreplace(values)
+            return Definition(known.head, known.body.xreplace(values), domain, also)
+
+        self.results = {name: fixed(known) for name, known in self.results.items()}
+        self.equations = {name: fixed(known) for name, known in self.equations.items()}
+        self.definitions = {name: fixed(known) for name, known in self.definitions.items()}
+        self.conditions = [test.xreplace(values) for test in self.conditions]

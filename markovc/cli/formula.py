@@ -1,0 +1,68 @@
+"""`markovc formula`."""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+import typer
+
+from markovc.cli.common import (
+    JsonOption,
+    MeasureOption,
+    SetOption,
+    SpecArgument,
+    load_spec,
+    respond,
+)
+from markovc.formulas import Formula
+from markovc_compiler.diagnostics import SpecError, did_you_mean, error
+
+_FORMATS = ("text", "latex", "python", "json")
+
+
+def formula(
+    spec: SpecArgument,
+    settings: SetOption = None,
+    measure: MeasureOption = None,
+    symbols: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="A,B", help="Keep only these as symbols; the others take their values."
+        ),
+    ] = None,
+    form: Annotated[
+        str | None, typer.Option("--format", metavar="NAME", help=f"One of {', '.join(_FORMATS)}.")
+    ] = None,
+    latex: Annotated[bool, typer.Option("--latex", help="Short for --format latex.")] = False,
+    standalone: Annotated[
+        bool, typer.Option("--standalone", help="A whole LaTeX document, for pdflatex.")
+    ] = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Derive closed forms, and check them against the generator.
+
+    \b
+    markovc formula erlang_b --latex
+    markovc formula cac --measure voice.new.blocking --standalone > cac.tex
+    markovc formula guard_channel --symbols lambda_n,lambda_h --format python
+    """
+    asked = {form, "latex" if latex or standalone else None, "json" if as_json else None} - {None}
+
+    def compute() -> Formula:
+        if form not in (None, *_FORMATS):
+            fix = did_you_mean(str(form), _FORMATS, "formats")
+            raise SpecError(error("usage", f"there is no format `{form}`", help=fix))
+        if len(asked - {"json"}) > 1:
+            raise SpecError(
+                error("usage", f"--latex and --standalone do not go with --format {form}")
+            )
+        kept = symbols and [name.strip() for text in symbols for name in text.split(",")]
+        return load_spec(spec, settings).formula(measure, kept and [*filter(None, kept)])
+
+    def show(found: Formula) -> None:
+        if "latex" in asked:
+            print(found.latex(standalone), end="")
+        else:
+            print(found.python() if "python" in asked else found.text(), end="")
+
+    respond("json" in asked, compute, show)

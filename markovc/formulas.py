@@ -1,0 +1,117 @@
+"""What `formula` returns."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+from markovc.results import diagnostics_json, plain
+from markovc_compiler.diagnostics import Diagnostic, SpecError, did_you_mean, error
+from markovc_compiler.expressions.tree import parameters
+from markovc_compiler.statespace.values import require_values
+
+if TYPE_CHECKING:
+    from markovc.model import Model
+    from markovc_backends.symbolic.formulas import Formulas
+
+
+class Formula:
+    """Formulas that have been checked against the generator. In a notebook they are typeset.
+
+    Each SymPy expression stands alone, and its symbols have the parameters' own names and no
+    assumptions. A list parameter is an `IndexedBase`.
+    """
+
+    __slots__ = ("_found", "_page", "conditions", "diagnostics", "fixed_points", "measures")
+
+    def __init__(self, found: Formulas, diagnostics: list[Diagnostic]) -> None:
+        from markovc_backends.symbolic.page import page_of
+
+        self._found, self._page = found, page_of(found)
+        self.measures: dict[str, Any] = found.expressions
+        self.conditions: list[Any] = found.conditions
+        """The inequalities under which the chain is stable."""
+        self.fixed_points: dict[str, Any] = found.equations
+        """What each fixed-point parameter must equal."""
+        self.diagnostics = diagnostics
+
+    def text(self) -> str:
+        return self._page.text()
+
+    def latex(self, standalone: bool = False) -> str:
+        """A fragment for a paper that loads amsmath, or with `standalone` a whole document."""
+        return self._page.latex(standalone)
+
+    def python(self) -> str:
+        """A module with one function for each measure. It needs the standard library alone."""
+        from markovc_backends.symbolic.program import as_python
+
+        return as_python(self._found, self.text())
+
+    def to_dict(self) -> dict[str, Any]:
+        from sympy import srepr
+
+        found, forms = self._found, self._page.forms
+
+        def entries(expressions: dict[str, Any], shown: dict[str, Any]) -> dict[str, Any]:
+            return {
+                name: {"srepr": srepr(term, order="none"), **forms(shown[name])}
+                for name, term in expressions.items()
+            }
+
+        return {
+            "measures": entries(self.measures, found.sheet.results),
+            "fixed_points": entries(self.fixed_points, found.sheet.equations),
+            "conditions": [srepr(test) for test in self.conditions],
+            "checked": [
+                {"parameters": {n: plain(x) for n, x in at.values.items()}, "states": at.states}
+                for at in found.checks
+            ],
+            **diagnostics_json(self.diagnostics),
+        }
+
+    def __repr__(self) -> str:
+        return self.text()
+
+    def _repr_latex_(self) -> str:
+        return self._page.markup()
+
+
+def formula(model: Model, names: Iterable[str] | None, symbols: Iterable[str] | None) -> Formula:
+    from markovc_backends.symbolic.formulas import find_formulas
+
+    compiled, measures = model._compiled, model._measures(_as_list(names))
+    pinned = set(model._overrides)
+    if (kept := _as_list(symbols)) is not None:
+        pinned = set(compiled.parameters) - _symbols(model, kept)
+        iterated = {point.parameter for point in compiled.fixed_points}
+        require_values(
+            compiled, {n for n in pinned - iterated if not compiled.parameters[n].definition}
+        )
+    warnings = model._warnings()
+    found = find_formulas(
+        compiled, lambda values: model._retuned(values)._compiled, measures, pinned, bool(names)
+    )
+    return Formula(found, list(dict.fromkeys([*warnings, *found.sheet.diagnostics])))
+
+
+def _as_list(names: Iterable[str] | None) -> list[str] | None:
+    return None if names is None else [names] if isinstance(names, str) else list(names)
+
+
+def _symbols(model: Model, names: list[str]) -> set[str]:
+    declared = model._compiled.parameters
+    for name in names:
+        if name not in declared:
+            fix = did_you_mean(name, declared, "parameters")
+            raise SpecError(error("unknown-name", f"the spec has no parameter `{name}`", help=fix))
+        if (definition := declared[name].definition) is not None:
+            message = f"`{name}` is derived from other parameters, so it is no symbol of its own"
+            fix = f"name those instead: {', '.join(sorted(parameters(definition)))}"
+            raise SpecError(error("usage", message, declared[name].span, fix))
+        if name in model._compiled.structural:
+            message = f"`{name}` always takes its value: the structure of the model depends on it"
+            raise SpecError(
+                error("usage", message, declared[name].span, "leave it out of --symbols")
+            )
+    return set(names)

@@ -1,4 +1,4 @@
-"""What callers pass beside the spec: values of parameters, names of measures, times, expressions."""
+"""What callers pass beside the spec: parameters, names of measures, times and expressions."""
 
 from __future__ import annotations
 

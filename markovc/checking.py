@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 from markovc.results import Check, Reversibility, Verdict
 from markovc_backends.referee import count_states, in_words, most_states
@@ -12,37 +12,24 @@ from markovc_compiler.diagnostics import Diagnostic, note
 
 
 def check(verdicts: Verdicts, earlier: list[Diagnostic]) -> Check:
-    reversible = verdicts.reversible
-    witness, conditions = None, None
-    if reversible.scope != "all-parameters":
-        conditions = verdicts.findings.conditions
-        witness = verdicts.findings.witness if reversible.holds is False else None
-    found = (list(witness.states), witness.forward, witness.backward) if witness else (None,) * 3
+    reversible = Reversibility(**asdict(verdicts.reversible))
     diagnostics = [*earlier, *structure_warnings(verdicts)]
-    if reversible.holds is False:
-        details = (witness.text,) if witness else ()
-        diagnostics.append(
-            Diagnostic("note", "not-reversible", "the chain is not reversible", details=details)
-        )
-    if verdicts.model.fixed_points and reversible.scope != "all-parameters":
-        diagnostics.append(
-            note("fixed-point", "these values are those of the fixed point, if it was found")
-        )
-    return Check(
-        Reversibility(
-            reversible.holds, reversible.scope, reversible.reason, *found, conditions or []
-        ),
-        Verdict(**asdict(verdicts.product_form)),
-        Verdict(**asdict(verdicts.insensitive)),
-        diagnostics,
-    )
+    if reversible.scope != "all-parameters":
+        reversible = replace(reversible, conditions=verdicts.findings.conditions or [])
+    if reversible.holds is False and (witness := verdicts.findings.witness):
+        states, forward, backward = list(witness.states), witness.forward, witness.backward
+        reversible = replace(reversible, cycle=states, forward=forward, backward=backward)
+        said = note("not-reversible", "the chain is not reversible")
+        diagnostics.append(replace(said, details=(witness.text,)))
+    others = (Verdict(**asdict(found)) for found in (verdicts.product_form, verdicts.insensitive))
+    return Check(reversible, next(others), next(others), diagnostics)
 
 
 def structure_warnings(
     verdicts: Verdicts, states: int | None = None, steady: bool = True
 ) -> list[Diagnostic]:
     """`product-form-broken` at each policy to blame, and `sensitive` at each distribution."""
-    model, found = verdicts.model, []
+    model, found = verdicts.model, list[Diagnostic]()
     culprits = verdicts.culprits
     for span in dict.fromkeys(policy.span for policy in culprits):
         first, *others = (policy for policy in culprits if policy.span == span)
@@ -72,7 +59,7 @@ def _consequences(verdicts: Verdicts, states: int | None) -> tuple[str, ...]:
     findings = verdicts.findings
     witness = findings.witness if verdicts.reversible.holds is False else None
     if not findings.unvalued:
-        states = states or count_states(verdicts) or (findings.small and len(findings.small.chain))
+        states = states or (len(findings.small.chain) if findings.small else count_states(verdicts))
     if states:
         size = f"its {in_words(states)} states"
     else:

@@ -27,7 +27,7 @@ def plain(value: Value | None) -> Plain:
         return [plain(entry) for entry in value]
     if value is None or not math.isfinite(to_float(value)):
         return None
-    return int(value) if is_whole(value) and abs(value) < 10**18 else float(value)
+    return int(value) if is_whole(value) and -(10**18) < value < 10**18 else float(value)
 
 
 def diagnostics_json(diagnostics: Iterable[Diagnostic]) -> dict[str, Any]:
@@ -75,7 +75,7 @@ class Check:
 
 @dataclass(frozen=True)
 class Distribution:
-    """Of the expression `of`. `ccdf` is P(X > x), summed from the tail so that it keeps its digits."""
+    """Of the expression `of`. `ccdf` is P(X > x), summed from the tail to keep its digits."""
 
     of: str
     values: list[float]

@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 
 
 class Settled(NamedTuple):
-    """A model at its fixed point, and the same with the iterated parameters moved by their error."""
+    """A model at its fixed point, and with the iterated parameters moved by their error."""
 
     model: Model
     nudged: Model | None = None
@@ -149,7 +149,7 @@ def _outcomes(
 ) -> list[Outcome]:
     if not times:
         return [planner.solve(model._compiled, measures, function)]
-    found = {}
+    found: dict[float, Outcome] = {}
     for time in sorted(set(times)):
         progress.report("times", len(found), len(times))
         found[time] = planner.solve(

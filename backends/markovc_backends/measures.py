@@ -49,10 +49,11 @@ def combine(model: Model, measure: Expr, estimates: Mapping[Expr, Estimate]) -> 
         for side in (1, -1):
             moved = known[part] + side * _exact(estimates[part].error)
             try:
-                shifts.append(abs(evaluate(measure, model.values, {**known, part: moved}) - centre))
+                shift = evaluate(measure, model.values, {**known, part: moved}) - centre
+                shifts.append(abs(to_float(shift)))
             except Undefined:
                 continue
-        error += to_float(max(shifts, default=math.inf))
+        error += max(shifts, default=math.inf)
     return Estimate(value, error)
 
 

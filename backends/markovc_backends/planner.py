@@ -88,17 +88,18 @@ class Planner:
             except Declined as why:
                 declined.append(str(why))
         if self.method not in ("auto", "sparse", *sparse.METHODS):
-            why = declined[-1] if declined else "the model does not have its structure"
-            message = f"the method {self.method} does not apply: {why}"
-            raise SolveError(error("not-applicable", message, help="leave --method out"))
+            raise self._inapplicable(declined[-1] if declined else "the model lacks its structure")
         try:
             outcome = self._ask(self._sparse_solver(model, at), model, measures, distribution, at)
         except Declined as why:
-            message = f"the method {self.method} does not apply: {why}"
-            raise SolveError(error("not-applicable", message, help="leave --method out")) from None
+            raise self._inapplicable(str(why)) from None
         if declined and self.method == "auto":
             outcome.reason = f"{declined[-1]}; {outcome.reason}"
         return outcome
+
+    def _inapplicable(self, why: str) -> SolveError:
+        message = f"the method {self.method} does not apply: {why}"
+        return SolveError(error("not-applicable", message, help="leave --method out"))
 
     def _product_form_solvers(
         self, model: Model, at: float | None, declined: list[str]
@@ -145,7 +146,7 @@ class Planner:
         share = self.tolerance / (1 if all(m.value in wanted for m in measures) else 3)
         known = _estimates(solver, [q for q in wanted if q not in passages], share)
         pmf = solver.distribution(distribution, self.tolerance) if distribution else None
-        notes = []
+        notes: list[Diagnostic] = []
         if passages:
             chain = self._sparse_solver(model, None)
             known |= _estimates(chain, passages, share)

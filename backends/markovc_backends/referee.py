@@ -42,7 +42,7 @@ def count_states(verdicts: Verdicts) -> int | None:
 
 
 def most_states(verdicts: Verdicts) -> int | None:
-    """The number of states of the model without the policies to blame, which only take some away."""
+    """The states of the model without the policies to blame, which only take some away."""
     model = verdicts.model
     weight = (
         find_weight(without(model, verdicts.culprits), model.values) if verdicts.culprits else None
@@ -55,9 +55,9 @@ def refuse_if_hopeless(verdicts: Verdicts, max_states: int | None) -> None:
     model, limit = verdicts.model, max_states or memory_limit() / _BYTES_PER_STATE
     if (count := count_states(verdicts)) and count > limit:
         raise too_large(model, f"{in_words(count)} states")
-    if not count and not max_states and (most := most_states(verdicts)) and most > 20 * limit:
-        if not explore_part(model, _FEW).complete:
-            raise too_large(model, f"up to {in_words(most)} states, far more than fit in memory")
+    most = None if count or max_states else most_states(verdicts)
+    if most and most > 20 * limit and not explore_part(model, _FEW).complete:
+        raise too_large(model, f"up to {in_words(most)} states, far more than fit in memory")
 
 
 def in_words(count: int) -> str:

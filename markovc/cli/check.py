@@ -58,7 +58,7 @@ def check(
         unmet = [
             error(
                 "requirement",
-                f"{name} is required, and {'is undecided' if verdict.holds is None else 'does not hold'}: {verdict.reason}",
+                f"--require {name}: {_ANSWERS[verdict.holds][0]}; {verdict.reason}",
             )
             for name in dict.fromkeys(require or [])
             if not (verdict := _verdict(result, name)).holds

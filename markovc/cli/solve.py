@@ -87,7 +87,7 @@ def _check_plot(path: str, has_curve: bool) -> None:
     from markovc.plots import plot_format
 
     if not has_curve:
-        fix = "add --distribution EXPR or --at FROM:TO:POINTS; `markovc sweep` plots against a parameter"
+        fix = "add --distribution EXPR or --at FROM:TO:POINTS, or use `markovc sweep`"
         raise SpecError(error("usage", "there is nothing to plot", help=fix))
     plot_format(path)
     check_writable(path)

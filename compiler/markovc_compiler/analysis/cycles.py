@@ -1,4 +1,4 @@
-"""Looking, in floats, for short cycles that break Kolmogorov's criterion. The caller confirms them."""
+"""Short cycles that seem, in floats, to break Kolmogorov's criterion. The caller confirms them."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _NOISE = 1e-11
 
 
 class Forest(NamedTuple):
-    """A breadth-first spanning forest. A root is its own parent, and parents come first in `order`."""
+    """A breadth-first spanning forest. A root is its own parent; parents come first in `order`."""
 
     order: Indices
     parents: Indices
@@ -58,8 +58,9 @@ def spanning_forest(rates: sparse.csr_array, root: int | None = None) -> Forest:
     if root is not None:
         roots[labels[root]] = root
     top = sparse.csr_array((np.ones(len(roots)), (np.zeros_like(roots), roots)), shape=(1, size))
-    joined = sparse.vstack([rates, top], format="csr")
-    joined.resize(size + 1, size + 1)
+    joined = sparse.block_array(
+        [[rates, sparse.csr_array((size, 1))], [top, None]], dtype=float
+    ).tocsr()
     order, parents = csgraph.breadth_first_order(joined, size)
     parents[roots] = roots
     return Forest(order[1:], parents[:size])
@@ -82,7 +83,7 @@ def log_weights(rates: sparse.csr_array, forest: Forest) -> NDArray[np.float64]:
 
 
 def suspects(rates: sparse.csr_array) -> Iterator[list[int]]:
-    """Cycles that seem to break the criterion, the shortest first. Each edge must lie on a cycle."""
+    """Cycles that seem to break the criterion, shortest first. Each edge must lie on a cycle."""
     sources, targets = one_way_edges(rates)
     tries = max(2, min(20 * _TRIES, 10**6 // max(1, rates.nnz)))
     if len(sources):

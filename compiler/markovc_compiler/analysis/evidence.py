@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,9 +21,6 @@ from markovc_compiler.statespace.bounds import unbounded
 from markovc_compiler.statespace.explore import explore_part
 from markovc_compiler.statespace.order import order_matters, with_queue_orders
 from markovc_compiler.statespace.values import start_state
-
-if TYPE_CHECKING:
-    from markovc_compiler.statespace.explore import Graph
 
 _SMALL = 20_000
 _TRUNCATED = 200_000
@@ -45,7 +41,7 @@ class Evidence:
             self.model = with_queue_orders(model)
 
     def _whole(self, limit: int) -> Explicit | None:
-        graph: Graph | None = explore_part(self.model, limit) if self.model else None
+        graph = explore_part(self.model, limit) if self.model else None
         return Explicit(graph) if graph and graph.complete else None
 
     @cached_property
@@ -85,7 +81,7 @@ class Evidence:
                     yield part, sum(part.chain.cut.values(), np.zeros(len(part.chain))) == 0
 
     def _with_short_queues(self) -> Model | None:
-        """The states in which at most one job waits at each queue whose order is too long to keep."""
+        """The states where at most one job waits in each queue whose order is too long to keep."""
         short = (
             Constraint(
                 build.at_most(build.add(*map(Variable, g.variables)), build.add(g.servers, ONE)),

@@ -32,7 +32,7 @@ _SAMPLED_STATES = 20_000
 
 
 def with_samples(model: Model, names: list[str]) -> Model:
-    """The model with unremarkable values for some parameters: falling counts, and unlike fractions."""
+    """The model with plain values for some parameters: falling counts, and unlike fractions."""
     counts = [name for name in names if name in shape_parameters(model)]
     values = {name: Fraction(max(1, 6 - 2 * i)) for i, name in enumerate(counts)}
     values |= {
@@ -172,7 +172,8 @@ class Findings:
             return None
         state = explicit.model.describe(explicit.chain.states[found[0]])
         where = f"in the state {state}" if len(state) < 80 else "in some states"
-        return f"station balance fails: {where}, flow through {list(units)[found[1]]} goes one way only"
+        unit = list(units)[found[1]]
+        return f"station balance fails: {where}, {unit} has arrivals or departures, and not both"
 
     @property
     def balance(self) -> Verdict:

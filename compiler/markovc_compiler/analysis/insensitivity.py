@@ -67,7 +67,7 @@ def shaped(model: Model) -> bool:
 
 def sensitivity_warnings(model: Model, balanced: bool) -> list[Diagnostic]:
     """For each distribution that the exponential model may not stand in for."""
-    fix = "these are the results for exponential times; `markovc simulate` draws from the distribution"
+    fix = "these results are for exponential times; `markovc simulate` draws the real ones"
     found = {
         shape.span: warning(
             "sensitive",

@@ -15,6 +15,7 @@ from scipy import sparse
 from markovc_compiler.analysis.algebra import POSITIVE, Algebra
 from markovc_compiler.analysis.cycles import (
     Forest,
+    Indices,
     one_way_edges,
     spanning_forest,
     suspects,
@@ -41,7 +42,7 @@ def shape_parameters(model: Model) -> frozenset[str]:
 
 
 class Explicit:
-    """An explored graph, cut down to its closed classes; or a part of a chain known to be recurrent."""
+    """An explored graph, cut down to its closed classes; or a part known to be recurrent."""
 
     def __init__(self, graph: Graph, whole: bool = True) -> None:
         self.graph, self.model, self.whole = graph, graph.model, whole
@@ -108,12 +109,10 @@ class Explicit:
         forest = spanning_forest(two_way)
         try:
             weights = _tree_weights(rates, forest)
-            needed = {
-                a for x, y in zip(*two_way.nonzero(), strict=True) for a in rates(x, y).powers
-            }
+            needed = {a for x, y in _pairs(two_way.nonzero()) for a in rates(x, y).powers}
             found = [
                 _vanishing(algebra, rates(x, y).split(needed.__contains__)[1], may_be_zero=True)
-                for x, y in zip(*one_way_edges(self.rates), strict=True)
+                for x, y in _pairs(one_way_edges(self.rates))
             ]
             if found and _roots(forest) > _roots(self.forest):
                 return None
@@ -152,7 +151,11 @@ def _tree_weights(rates: ExactRates, forest: Forest) -> dict[int, Term]:
 def _chords(rates: sparse.csr_array, forest: Forest) -> Iterator[tuple[int, int]]:
     edges = sparse.triu(rates, format="coo")
     outside = (forest.parents[edges.row] != edges.col) & (forest.parents[edges.col] != edges.row)
-    return zip(edges.row[outside].tolist(), edges.col[outside].tolist(), strict=True)
+    return _pairs((edges.row[outside], edges.col[outside]))
+
+
+def _pairs(ends: tuple[Indices, Indices]) -> Iterator[tuple[int, int]]:
+    return zip(ends[0].tolist(), ends[1].tolist(), strict=True)
 
 
 def _vanishing(algebra: Algebra, term: Term, may_be_zero: bool) -> str | None:

@@ -1,7 +1,7 @@
 """A model as a migration process: jobs that arrive, leave, or move from one count to another.
 
 Birth–death chains, loss systems and queueing networks all have this form, as has any chain or net
-whose distinct jumps each move a variable of their own by 1, once invariants fix the other variables.
+whose distinct jumps each move a variable of their own by 1, once invariants fix the others.
 Every rate is written at the base state x that lacks the moving job: a move from i to j leads from
 x + e_i to x + e_j. Source: Kelly, "Reversibility and stochastic networks", chapters 2 and 6.
 """

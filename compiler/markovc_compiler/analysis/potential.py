@@ -1,4 +1,4 @@
-"""From the ratios r_i(x) = w(x + e_i)/w(x) that balance asks for, to the weight w, if there is one."""
+"""From the ratios r_i(x) = w(x + e_i)/w(x) that balance asks for, to the weight w if it exists."""
 
 from __future__ import annotations
 
@@ -65,7 +65,7 @@ def _over_coordinates(balance: Call) -> bool:
 
 
 def _piles(ratio: Term) -> dict[frozenset[str], Term]:
-    """The atoms by the coordinates in them. δ^n·δ^m is one factor, δ^(n + m), and stays together."""
+    """The atoms by the coordinates in them. δ^n·δ^m is one factor, δ^(n + m), and stays one."""
 
     def base(atom: Expr) -> Expr:
         if isinstance(atom, Call) and is_exponential(atom) and len(variables(atom)) == 1:
@@ -86,7 +86,7 @@ def _piles(ratio: Term) -> dict[frozenset[str], Term]:
 
 
 def squares_commute(algebra: Algebra, ratios: Mapping[str, Term]) -> bool:
-    """r_i(x)·r_j(x + e_i) = r_j(x)·r_i(x + e_j): then w exists on any set that is closed downwards."""
+    """r_i(x)·r_j(x + e_i) = r_j(x)·r_i(x + e_j): then w exists on any set closed downwards."""
     return all(
         algebra.equal(r * _shifted(algebra, s, i), s * _shifted(algebra, r, j))
         for (i, r), (j, s) in combinations(ratios.items(), 2)

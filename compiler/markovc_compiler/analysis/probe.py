@@ -1,8 +1,9 @@
-"""Looking into a chain that is too large to explore: along straight lines, and around a few states."""
+"""Looking into a chain too large to explore: along straight lines, and around a few states."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,7 @@ def ray(model: Model, event: Event, start: States, longest: int = _LONGEST) -> S
     rate = build.where(build.all_of(event.condition, fits(model, event)), event.intensity)
     length = min(64, longest)
     while True:
-        states = start + np.arange(length if step else 1)[:, None] * way
+        states: States = start + np.arange(length if step else 1)[:, None] * way
         off = np.flatnonzero(_block(model, states).values(rate) <= 0)
         if len(off) or length >= longest or not step:
             return states[: off[0] + 1] if len(off) else states
@@ -71,12 +72,11 @@ def neighbourhoods(model: Model) -> Iterator[tuple[Graph, NDArray[np.bool_]]]:
     marks = landmarks(model)
     for radius in (2, 4):
         for mark in marks:
-
-            def distance(states: NDArray[Any], centre: tuple[int, ...] = mark) -> NDArray[Any]:
-                return np.asarray(np.abs(states - np.array(centre)).sum(axis=1))
-
-            graph = explore_part(
-                model, _NEIGHBOURS, start=mark, keep=lambda s, r=radius: distance(s) <= r
-            )  # type: ignore[misc]
+            near = partial(_within, mark)
+            graph = explore_part(model, _NEIGHBOURS, start=mark, keep=partial(near, radius))
             # A job that moves changes two variables.
-            yield graph, (distance(graph.states) <= radius - 2) & graph.complete
+            yield graph, near(radius - 2, graph.states) & graph.complete
+
+
+def _within(centre: tuple[int, ...], radius: int, states: NDArray[Any]) -> NDArray[np.bool_]:
+    return np.asarray(np.abs(states - np.array(centre)).sum(axis=1) <= radius)

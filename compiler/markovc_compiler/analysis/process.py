@@ -1,4 +1,4 @@
-"""A migration process whose jobs can always move on: its routing chains, and which states it reaches."""
+"""A migration process whose jobs can always move on: its routing chains, and what it reaches."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ class Process:
     chains: list[list[str]]
     populations: list[Population]
     connected: bool
-    """Whether from every allowed state the open jobs can all leave, and the closed ones go anywhere."""
+    """Whether from every allowed state open jobs can all leave, and closed ones go anywhere."""
 
     @property
     def recurrent(self) -> bool:

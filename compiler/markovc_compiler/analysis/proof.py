@@ -160,7 +160,7 @@ def _balance(process: Process) -> Proof | None:
 
 
 def _serves_alike(process: Process, group: Group) -> bool:
-    """The BCMP condition on a queue that is not symmetric: no class is served faster than another."""
+    """The BCMP condition on a queue that is not symmetric: all classes are served alike."""
     model, algebra = process.migration.model, process.migration.algebra
     if process.migration.eliminated:
         return False
@@ -174,7 +174,7 @@ def _serves_alike(process: Process, group: Group) -> bool:
 
 
 def _keeps_order(process: Process, ordered: list[Group]) -> bool:
-    """Whether no job can ever overtake another, so that only some orders of the queues are reached."""
+    """Whether no job can overtake another, so that only some orders of the queues are reached."""
     model = process.migration.model
     single = {name for group in ordered if group.servers == ONE for name in group.variables}
     return any(

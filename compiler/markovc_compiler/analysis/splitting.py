@@ -1,4 +1,4 @@
-"""Product form on the explicit chain: station balance, and whether the weight splits into factors."""
+"""Product form on the explicit chain: station balance, and whether the weight splits."""
 
 from __future__ import annotations
 
@@ -51,7 +51,7 @@ def dead_end(
 def station_balance(
     explicit: Explicit, stationary: Stationary | None
 ) -> tuple[bool | None, dict[int, Term]]:
-    """Whether it holds for every variable, and if so the exact weights. Floats can only refute it."""
+    """Whether it holds for every variable, and if so the exact weights. Floats only refute it."""
     edges, states = explicit.rates.tocoo(), explicit.chain.states
     changes = [
         states[edges.col, i].astype(np.int64) - states[edges.row, i] for i in range(states.shape[1])

@@ -25,9 +25,9 @@ def is_positive(migration: Migration, rate: Term, source: str) -> bool:
         return True
     values = migration.model.values
     # A condition on a departure is a policy, which other values of the parameters may switch on.
-    if any(map(build.is_condition, rate.powers)) and len(migration.highs) > 1:
-        if not set(values) <= set(migration.algebra.pinned):
-            return False
+    guarded = any(map(build.is_condition, rate.powers)) and len(migration.highs) > 1
+    if guarded and not values.keys() <= migration.algebra.pinned.keys():
+        return False
     highs = {name: value_if_known(high, values) for name, high in migration.highs.items()}
     box = {n: (Fraction(0), high - (n == source)) for n, high in highs.items() if high is not None}
     expr = rate.expr()

@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
+from functools import reduce
 
 from markovc_compiler.expressions import build
 from markovc_compiler.expressions.text import show
@@ -87,12 +88,12 @@ class Term:
     def expr(self) -> Expr:
         """The term as a tree, in which its conditions shield the rest from being evaluated."""
         tests, rest = self.split(build.is_condition)
-        top, bottom = [build.number(abs(self.coefficient.numerator))], []
+        top, bottom = [build.number(abs(self.coefficient.numerator))], list[Expr]()
         for atom, power in sorted(rest.powers.items(), key=lambda pair: _order(pair[0])):
             if is_exponential(atom):
                 top.append(_raised(atom, power))
             else:
-                (top if power > 0 else bottom).append(_raised(atom, abs(power)))
+                (top if power > 0 else bottom).append(_raised(atom, max(power, -power)))
         value = build.div(
             build.mul(*top), build.mul(build.number(self.coefficient.denominator), *bottom)
         )
@@ -106,7 +107,7 @@ NOUGHT, UNITY = Term(Fraction(0)), Term(Fraction(1))
 
 
 def product(terms: Iterable[Term]) -> Term:
-    return math.prod(terms, start=UNITY)  # type: ignore[call-overload,no-any-return]
+    return reduce(Term.__mul__, terms, UNITY)
 
 
 def is_exponential(atom: Expr) -> bool:

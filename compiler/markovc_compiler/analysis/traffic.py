@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from fractions import Fraction
+from itertools import pairwise
 from typing import TypeVar
 
 from markovc_compiler.analysis.algebra import Algebra
@@ -20,9 +21,8 @@ def components(nodes: Iterable[_Node], ties: Iterable[Collection[_Node]]) -> lis
     """The nodes in groups, each tie within one group. All keep the order of `nodes`."""
     group = {node: [node] for node in nodes}
     for tie in ties:
-        first, *others = [node for node in tie if node in group] or [None]
-        for node in others:
-            small, large = sorted((group[first], group[node]), key=len)  # type: ignore[index]
+        for one, other in pairwise(node for node in tie if node in group):
+            small, large = sorted((group[one], group[other]), key=len)
             if small is not large:
                 large += small
                 group.update(dict.fromkeys(small, large))

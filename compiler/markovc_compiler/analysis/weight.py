@@ -33,7 +33,7 @@ class Coordinate:
 
 @dataclass(frozen=True)
 class Step:
-    """Φ(s) = Π_{k < s} ratio(k), for the plain sum s of some coordinates. One step a set of them."""
+    """Φ(s) = Π_{k < s} ratio(k), for the plain sum s of some coordinates. One for each set."""
 
     variables: tuple[str, ...]
     ratio: Expr
@@ -60,11 +60,11 @@ class Population:
 
 @dataclass(frozen=True)
 class Visits:
-    """The traffic equation symbol = source + Σ probability·other, of a routing that is not reversible.
+    """A traffic equation of a routing that is not reversible: symbol = source + Σ p·other.
 
-    `symbol` is a `Parameter` in the loads, with its value in `Weight.values`. It is the rate of jobs
-    into `variable` in an open chain, and their visit ratio in a closed one, where the first has
-    source 1 and no inflows.
+    `symbol` is a `Parameter` in the loads, with its value in `Weight.values`. It is the rate of
+    jobs into `variable` in an open chain, and their visit ratio in a closed one, where the first
+    has source 1 and no inflows.
     """
 
     symbol: str

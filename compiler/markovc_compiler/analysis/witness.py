@@ -37,7 +37,7 @@ def products(rates: ExactRates, cycle: list[int]) -> tuple[Term, Term]:
 
 
 def differ(algebra: Algebra, forward: Term, backward: Term) -> bool:
-    """Whether two products surely differ: exactly if their ratio is rational, else by a wide margin."""
+    """Whether two products surely differ: exactly if their ratio is rational, else by a margin."""
     if not (forward and backward):
         return bool(forward) != bool(backward)
     ratio = value_if_known((forward / backward).expr(), algebra.values)
@@ -77,9 +77,10 @@ def confirm(
     why = ""
     if refused:
         why = f": {written(refused[0][0])} → {written(refused[0][1])} is refused"
-    text = f"Kolmogorov cycle ({', '.join(shown)}): {path}{fixed}\nforward {forth}, backward {back}{why}"
-    sizes = (math.nan if value is None else to_float(value) for value in values)
-    return Witness(tuple(states.values()), *sizes, text)  # type: ignore[call-arg]
+    text = f"Kolmogorov cycle ({', '.join(shown)}): {path}{fixed}"
+    text += f"\nforward {forth}, backward {back}{why}"
+    ahead, behind = (math.nan if value is None else to_float(value) for value in values)
+    return Witness(tuple(states.values()), ahead, behind, text)
 
 
 def _product_text(formula: str, value: Scalar | None) -> str:

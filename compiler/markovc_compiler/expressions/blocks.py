@@ -29,8 +29,10 @@ from markovc_compiler.expressions.scalar import (
 )
 from markovc_compiler.expressions.tree import (
     Call,
+    Dummy,
     Expr,
     Value,
+    Variable,
     is_constant,
     leaves,
     substitute,
@@ -137,7 +139,7 @@ class Block:
         if not isinstance(expr, Call) or (column and column.whole and column.sure):
             return [expr]
         if expr.op in ("sum", "prod"):
-            return [leaf for leaf in leaves(expr) if not is_constant(leaf)]  # type: ignore[misc]
+            return [leaf for leaf in leaves(expr) if isinstance(leaf, Variable | Dummy)]
         return [part for arg in expr.args for part in self._whole_parts(arg)]
 
     def _column(self, expr: Expr) -> _Column:

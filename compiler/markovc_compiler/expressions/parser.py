@@ -1,8 +1,8 @@
 """The one grammar: expressions, ranges, updates, and keys that name a family.
 
 A parsed tree still has `Name` leaves, and a few operators that only lowering sees:
-`apply` (a name and its arguments), `each` (a name, its first and last value), `for` (a name, a body,
-an `each`), `path` (names, `index` and `each` nodes), `range` and `set`. The column of
+`apply` (a name and its arguments), `each` (a name, its first and last value), `for` (a name, a
+body and an `each`), `path` (names, `index` and `each` nodes), `range` and `set`. The column of
 each span is an offset into the text that was parsed, from 0.
 """
 

@@ -264,7 +264,7 @@ class _Evaluation:
             self.known[index] = Fraction(i)
             total = apply(op, total, self.scalar(body))
             # Exact terms with unlike denominators would make each step dearer than the last.
-            if _bits(total) > 10_000 and high - i > 1000 and 1e-300 < abs(total) < 1e300:
+            if _bits(total) > 10_000 and high - i > 1000 and 1e-300 < abs(to_float(total)) < 1e300:
                 total = float(total)
             self.steps += _bits(total) // 1000
             if self.steps > 2 * MAX_NODES:

@@ -107,7 +107,7 @@ class Section(BaseModel):
     scalar_is: ClassVar[str | None] = None
     list_is: ClassVar[str | None] = None
 
-    spans: SkipJsonSchema[Any] = Field(None, alias=_SPANS, repr=False)
+    spans: SkipJsonSchema[Any] = Field(None, alias="\0spans", repr=False)
 
     def at(self, key: str = "") -> Span:
         """Where a key and its value stand; for a key that is not given, where the section does."""

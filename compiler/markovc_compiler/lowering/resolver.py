@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from fractions import Fraction
 
-from markovc_compiler.diagnostics import Span, SpecError, did_you_mean, error
+from markovc_compiler.diagnostics import SpecError, did_you_mean, error
 from markovc_compiler.expressions import build
 from markovc_compiler.expressions.parser import ParseError, Start, parse
-from markovc_compiler.expressions.scalar import value_if_known
 from markovc_compiler.expressions.tree import (
-    INFINITY,
     ONE,
     ZERO,
     Call,
@@ -19,45 +16,25 @@ from markovc_compiler.expressions.tree import (
     Expr,
     Name,
     Number,
-    Parameter,
     Variable,
     is_call,
-    is_constant,
     leaves,
     parameters,
-    variables,
 )
 from markovc_compiler.language.encoding import plain_mathematics
 from markovc_compiler.language.nodes import Text
-from markovc_compiler.limits import MAX_NESTING
 from markovc_compiler.lowering.context import Context
 from markovc_compiler.lowering.names import BROKEN
-
-Locals = Mapping[str, Expr]
+from markovc_compiler.lowering.references import Locals, MustUnroll, References
 
 _UNARY = ("abs", "floor", "ceil", "exp", "log", "sqrt", "factorial")
 _ARITY = {**dict.fromkeys(_UNARY, 1), "mod": 2, "binomial": 2}
 _FOLDS = {"sum": "add", "prod": "mul", "min": "min", "max": "max"}
 _MEASURE_FUNCTIONS = ("prob", "mean", "var", "throughput", "time_to")
-_CONSTANTS = {"inf": INFINITY, "true": ONE, "false": ZERO, "True": ONE, "False": ZERO}
 _SYNONYMS = {"ln": "log", "P": "prob", "Pr": "prob", "E": "mean", "avg": "mean", "pow": "x^y"}
-_MEMBER_NODES = 4
 
 
-class _MustUnroll(Exception):
-    """An index of an enclosing sum picks a member of a family, so the sum must be written out."""
-
-
-@dataclass(frozen=True)
-class Resolver:
-    """One piece of text, and the names in force inside it."""
-
-    context: Context
-    text: Text
-    local: Locals
-    origins: list[int] | None
-    measuring: bool
-
+class Resolver(References):
     @staticmethod
     def read(
         context: Context, text: Text, local: Locals, start: Start, measuring: bool = False
@@ -70,19 +47,6 @@ class Resolver:
             span = resolver._place(problem.offset, problem.length)
             raise SpecError(error("syntax", str(problem), span, problem.help)) from None
 
-    def _place(self, offset: int, length: int) -> Span:
-        if self.origins:
-            end = self.origins[min(offset + length, len(self.origins) - 1)]
-            offset = self.origins[offset]
-            length = end - offset
-        return self.text.part(offset, length)
-
-    def at(self, node: Expr) -> Span:
-        return self._place(node.span.column, node.span.length) if node.span else self.text.span
-
-    def refusal(self, code: str, message: str, node: Expr, help: str | None = None) -> SpecError:
-        return SpecError(error(code, message, self.at(node), help))
-
     def scalar(self, node: Expr, labelled: str | None = None) -> Expr:
         """`labelled` is the variable whose named values are expected here."""
         with self.context.recovering():
@@ -91,11 +55,6 @@ class Resolver:
                 raise self.refusal("bad-value", "this is a list", node, "pick an entry, as in v[0]")
             return self._as_value_of(labelled, expr, node) if labelled else expr
         return BROKEN
-
-    def is_list(self, expr: Expr) -> bool:
-        if isinstance(expr, Parameter):
-            return expr.name in self.context.lists
-        return is_call(expr, "list")
 
     def value(self, node: Expr, labelled: str | None = None) -> Expr:
         if isinstance(node, Number):
@@ -113,13 +72,6 @@ class Resolver:
             left, right = map(self._labelled_variable, node.args)
             expected = [None, left] if left else [right, None]
         return self._call(node.op, list(map(self.scalar, node.args, expected)), node)
-
-    def _call(self, op: str, args: list[Expr], node: Expr) -> Expr:
-        call = Call(op, tuple(args), self.at(node))
-        if call.depth > MAX_NESTING:
-            message = f"with definitions written out, operators nest more than {MAX_NESTING} deep"
-            raise self.refusal("limit", message, node)
-        return call
 
     # Named values.
 
@@ -146,135 +98,6 @@ class Resolver:
         for label, code in other.items():
             codes[code] = Fraction(labels.get(label, -1))
         return build.call("entry", build.number(tuple(codes)), expr)
-
-    # Names.
-
-    def _reference(self, node: Expr, labelled: str | None) -> Expr:
-        head, *rest = node.args if isinstance(node, Call) else (node,)
-        assert isinstance(head, Name)
-        known = head.name in self.local or head.name in self.context.names
-        if known and len(rest) == 1 and isinstance(rest[0], Call) and rest[0].op == "index":
-            vector = self._look_up(head.name, head, None)
-            return self._entry(vector, rest[0].args[0], node)
-        for place, part in enumerate(rest, 1):
-            if isinstance(part, Call) and part.op == "index":
-                index = self.scalar(part.args[0])
-                if variables(index):
-                    return self._chosen_member(node, place, index)
-        return self._look_up(self.name(node), node, labelled)
-
-    def _entry(self, vector: Expr, position: Expr, node: Expr) -> Expr:
-        if isinstance(vector, Parameter) and vector.name not in self.context.values:
-            self.context.lists.add(vector.name)
-        if not self.is_list(vector):
-            raise self.refusal("bad-value", "only a list has entries", node)
-        index = self.scalar(position)
-        if is_constant(index) and isinstance(vector, Call):
-            known = value_if_known(index, {})
-            if known in range(len(vector.args)):
-                return vector.args[int(known or 0)]
-        return self._call("entry", [vector, index], node)
-
-    def _chosen_member(self, node: Expr, place: int, index: Expr) -> Expr:
-        """`cell[n]` for an index that depends on the state: an entry of the list of all members."""
-        assert isinstance(node, Call)
-        before = self.name(Call("path", node.args[:place]))
-        after = self.name(Call("path", (Name("x"), *node.args[place + 1 :])))[1:]
-        members = {
-            int(inner): name
-            for name in self.context.names
-            if name.startswith(f"{before}[") and name.endswith(f"]{after}")
-            if (inner := name[len(before) + 1 : -len(after) - 1]).lstrip("-").isdigit()
-        }
-        if not members or len(members) != max(members) - min(members) + 1:
-            raise self.refusal("unknown-name", f"`{before}` is not a family or a list", node)
-        entries = [self._look_up(members[i], node, None) for i in sorted(members)]
-        position = build.sub(index, build.number(min(members)))
-        return self._call("entry", [build.call("list", *entries), position], node)
-
-    def name(self, node: Expr) -> str:
-        """A name with its indices filled in, such as `cell[3].new`."""
-        found = self.members(node, families=False)
-        return next(found)[0]
-
-    def members(self, node: Expr, families: bool = True) -> Iterator[tuple[str, Locals]]:
-        """The names that a key stands for, each with the indices that are then in force."""
-        if isinstance(node, Name):
-            yield node.name, self.local
-        elif isinstance(node, Call) and node.op == "path":
-            yield from self._members("", node.args, families)
-        else:
-            raise self.refusal("syntax", "a name is needed here", node)
-
-    def _members(
-        self, name: str, parts: tuple[Expr, ...], families: bool
-    ) -> Iterator[tuple[str, Locals]]:
-        for place, part in enumerate(parts):
-            if isinstance(part, Name):
-                name += f".{part.name}" if name else part.name
-            elif isinstance(part, Call) and part.op == "index":
-                name += f"[{self._integer(part.args[0])}]"
-            elif not families:
-                raise self.refusal("syntax", "one name is needed here, not a family", part)
-            else:
-                for i, inner in self._each(part):
-                    yield from inner._members(f"{name}[{i}]", parts[place + 1 :], families)
-                return
-        yield name, self.local
-
-    def _integer(self, node: Expr) -> int:
-        expr = self.scalar(node)
-        if any(isinstance(leaf, Dummy) for leaf in leaves(expr)):
-            raise _MustUnroll
-        return self.context.integer(expr, self.at(node))
-
-    def _each(self, each: Expr) -> Iterator[tuple[int, Resolver]]:
-        assert isinstance(each, Call)
-        index, low, high = each.args[0], self._integer(each.args[1]), self._integer(each.args[2])
-        assert isinstance(index, Name)
-        self.context.spend(_MEMBER_NODES * max(0, high - low + 1), self.at(each))
-        for i in range(low, high + 1):
-            yield i, replace(self, local={**self.local, index.name: build.number(i)})
-
-    def _look_up(self, name: str, node: Expr, labelled: str | None) -> Expr:
-        context, span = self.context, self.at(node)
-        if name in self.local:
-            return self.local[name]
-        if labelled and name in context.labels[labelled]:
-            return Number(Fraction(context.labels[labelled][name]), span)
-        own = context.measures.is_open(name) and name in context.names
-        if self.measuring and name in context.measures and not own:
-            if name in context.declarations:
-                message = f"`{name}` is both a measure and a parameter"
-                raise self.refusal("repeated-name", message, node, "rename one of the two")
-            return context.measures.meaning(name, span)
-        if name in context.names:
-            context.used.add(name)
-            expr = context.names.meaning(name, span)
-            if self.measuring and variables(expr):
-                fix = f"ask for `mean({name})`, or `prob(…)` of a condition"
-                raise self.refusal("bad-value", f"`{name}` changes with the state", node, fix)
-            return type(expr)(name, span) if expr in (Parameter(name), Variable(name)) else expr  # type: ignore[arg-type]
-        codes = {labels[name] for labels in context.labels.values() if name in labels}
-        if codes and not labelled:
-            fix = f"compare a variable with it, as in `{next(iter(context.labels))} == {name}`"
-            raise self.refusal("bad-value", f"`{name}` is a named value, not a number", node, fix)
-        if name in _CONSTANTS:
-            return _CONSTANTS[name]
-        raise self.refusal(
-            "unknown-name", f"unknown name `{name}`", node, self._hint(name, labelled)
-        )
-
-    def _hint(self, name: str, labelled: str | None) -> str:
-        context = self.context
-        if labelled:
-            return did_you_mean(name, context.labels[labelled], f"values of `{labelled}`")
-        if name in context.measures:
-            return "a measure cannot be used inside the state; feed it back with `fixed_point`"
-        if name == "e":
-            return "write `exp(x)`"
-        known = [*self.local, *context.names, *(context.measures if self.measuring else ())]
-        return did_you_mean(name, known)
 
     # Functions.
 
@@ -334,7 +157,7 @@ class Resolver:
             return self._call(function, [Name(name)], node)
         expr = inner.scalar(argument)
         if any(isinstance(x, Dummy) and x in self.local.values() for x in leaves(expr)):
-            raise _MustUnroll
+            raise MustUnroll
         if function in ("prob", "time_to"):
             expr = build.truth(expr)
         return self._call("mean" if function == "prob" else function, [expr], node)
@@ -353,6 +176,6 @@ class Resolver:
                 term = replace(self, local={**self.local, index.name: dummy}).scalar(body)
                 ends = [self.scalar(low), self.scalar(high)]
                 return self._call(head.name, [dummy, *ends, term], node)
-            except _MustUnroll:
+            except MustUnroll:
                 pass
         return self._fold(head.name, [inner.scalar(body) for _, inner in self._each(each)], node)

@@ -1,4 +1,4 @@
-"""Going on from a lowered model: other values for its rates, and further expressions in its names."""
+"""Going on from a lowered model: other values for its rates, and more expressions in its names."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ class Lowered:
     context: Context
 
     def retuned(self, changes: Overrides) -> Lowered | None:
-        """The model with positive numbers changed for others, if lowering it again would change nothing else."""
+        """The model with other positive values, if lowering it again would change nothing else."""
         model = self.model
         derived = {n: d.definition for n, d in model.parameters.items() if d.definition}
         fixed = self.context.consulted.union(

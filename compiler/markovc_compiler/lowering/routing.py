@@ -115,7 +115,7 @@ def _row(
 
 
 def route_by_visits(routing: Routing, job_class: str, visits: dict[str, tuple[Expr, Span]]) -> None:
-    """A job goes to each station with probability v/Σv, wherever it is: the visits are then as v."""
+    """Wherever it is, a job goes to each station with probability v/Σv: the visits are as v."""
     total = build.add(*(ratio for ratio, _ in visits.values()))
     hops = [Hop(Place(s, job_class), build.div(v, total), span) for s, (v, span) in visits.items()]
     routing.rows.update({Place(station, job_class): hops for station in visits})

@@ -23,7 +23,8 @@ from markovc_compiler.language.nodes import Sequence, Text
 from markovc_compiler.limits import MAX_WHOLE
 from markovc_compiler.lowering.context import Context
 from markovc_compiler.lowering.names import BROKEN
-from markovc_compiler.lowering.resolver import Locals, Resolver
+from markovc_compiler.lowering.references import Locals
+from markovc_compiler.lowering.resolver import Resolver
 
 _Entry = TypeVar("_Entry")
 

@@ -1,8 +1,8 @@
 """Place invariants: weighted sums of the variables that no event raises.
 
 The semi-positive solutions y of yᵀC ≤ 0, for the incidence matrix C, come from Farkas' algorithm,
-which keeps the rows that a transition lowers. Source: Martínez and Silva, "A simple and fast algorithm to obtain
-all invariants of a generalised Petri net".
+which keeps the rows that a transition lowers. Source: Martínez and Silva, "A simple and fast
+algorithm to obtain all invariants of a generalised Petri net".
 """
 
 from __future__ import annotations

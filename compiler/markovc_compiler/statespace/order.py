@@ -50,14 +50,14 @@ def _jobs(group: Group) -> Expr:
 
 
 def order_matters(model: Model, group: Group, known: Collection[str]) -> bool:
-    """Whether jobs of several classes may have to wait here, as far as the `known` parameters tell."""
+    """Whether jobs of several classes may wait here, as far as the `known` parameters tell."""
     if not group.hides_order or not chain_parameters(model) <= set(known):
         return group.hides_order
     return most_jobs(model, group) > constant(model, group.servers)
 
 
 def with_queue_orders(model: Model) -> Model:
-    """The model itself if it hides no order; else the one whose chain is exact for every measure."""
+    """The model itself if it hides no order; else one whose chain is exact for any measure."""
     if not any(group.hides_order for group in model.groups):
         return model
     require_values(model, chain_parameters(model))

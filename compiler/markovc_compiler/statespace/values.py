@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from markovc_compiler.diagnostics import Span, SpecError, error
 from markovc_compiler.expressions.scalar import Undefined, Unvalued, evaluate, value_if_known
 from markovc_compiler.expressions.tree import Expr, Scalar, parameters
+from markovc_compiler.limits import MAX_WHOLE
 from markovc_compiler.model import Event, Model
 from markovc_compiler.moves import jump
 
@@ -37,7 +38,7 @@ def whole_jump(model: Model, event: Event) -> dict[str, int] | None:
     found = {}
     for name, step in steps.items():
         value = value_if_known(step, model.values)
-        if value is None or abs(value) > 2**53 or value != int(value):
+        if value is None or not -MAX_WHOLE <= value <= MAX_WHOLE or value != int(value):
             return None
         if value:
             found[name] = int(value)

@@ -164,3 +164,12 @@ def test_a_fixed_point_is_simulated_where_the_solver_finds_it(simulate, covers):
     result = simulate("retrials")
     covers(result.measures["blocking"], blocking, 0.05)
     assert "fixed-point" in codes(result)
+
+
+@pytest.mark.parametrize(("keys", "shape"), [("servers: inf", 1.1), ("discipline: fcfs", 2.001)])
+def test_a_tail_that_the_runs_cannot_see_gives_no_interval(simulate, keys, shape):
+    pareto = f"{{type: bounded_pareto, shape: {shape}, max: 1e9}}"
+    station = f"{{arrival: 0.3, time: 1, {keys}, distribution: {pareto}}}"
+    result = simulate(f"kind: network\nstations:\n  q: {station}")
+    assert has_no_interval(result.measures["q.jobs"])
+    assert "heavy-tail" in codes(result)

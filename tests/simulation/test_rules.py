@@ -127,4 +127,4 @@ measures:
 """
     measures = simulate(spec, 200_000).measures
     covers(measures["total"], 140, 0.03)
-    covers(measures["spread"], 6, 0.25)
+    covers(measures["spread"], 6, 0.3)

@@ -77,7 +77,7 @@ class Assembler:
         self._place = {expr: i for i, expr in enumerate(self.expressions)}
         self._registers = [0.0] * len(self.expressions)
         self._whole = [True] * len(self.expressions)
-        self._atoms = [(i,) for i in range(len(self.expressions))]
+        self._atoms: list[tuple[int, ...]] = [(i,) for i in range(len(self.expressions))]
         self._reads = {i: 1 << i % 64 for i in range(len(self.expressions))}
         self._instructions: list[tuple[int, ...]] = []
         self._operands: list[int] = []
@@ -109,8 +109,9 @@ class Assembler:
         value = value_if_known(expr, self._values)
         if value is None:
             return self._new(expr, math.nan, True, ())
-        if value in (0, math.inf, -math.inf) or TINY < abs(value) < HUGE:
-            return self._new(expr, float(value), abs(value) < MAX_WHOLE and is_whole(value), ())
+        size = abs(to_float(value))
+        if value in (0, math.inf, -math.inf) or TINY < size < HUGE:
+            return self._new(expr, float(value), size < MAX_WHOLE and is_whole(value), ())
         return self._emit(expr, Op.EXACT, [], whole=False)
 
     def _call(self, expr: Call) -> int:

@@ -33,6 +33,7 @@ from markovc_compiler.limits import MAX_WHOLE
 MOST_IMMEDIATE = 10_000_000
 _FUEL = 2_000_000
 _CACHE_WORDS = 2**22
+_HALF = np.uint64(32)
 _EMPTY, _TIMED, _VANISHING = range(3)
 # When fixed times end together, a job that could be blocked, or a timer, goes last.
 _TIE_BREAK = 1e-8
@@ -116,7 +117,7 @@ def advance(
         mixed = np.uint64(0)
         for v in range(len(x)):
             mixed = (mixed + np.uint64(x[v])) * MIX
-        slot = np.int64((mixed >> np.uint64(32)) * np.uint64(len(cache.kinds)) >> np.uint64(32))
+        slot = int(np.int64((mixed >> _HALF) * np.uint64(len(cache.kinds)) >> _HALF))
         known = cache.kinds[slot] != _EMPTY
         for v in range(len(x)):
             known &= cache.states[slot, v] == x[v]

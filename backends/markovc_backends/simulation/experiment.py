@@ -71,14 +71,7 @@ def simulate(
 ) -> Outcome:
     """The long run gets `events` events, and so does each `time_to`."""
     forms = [_in_means(model, measure.stationary or measure.value) for measure in measures]
-    settings = [
-        v
-        for g in model.groups
-        for s in g.services
-        if s.distribution
-        for _, v in s.distribution.settings
-    ]
-    require_values(model, frozenset[str]().union(*map(parameters, [*forms, *settings])))
+    require_values(model, frozenset[str]().union(*map(parameters, forms)))
     with np.errstate(all="ignore"):
         experiment = _Experiment(model, quantities(forms), events, seed, run_all)
         intervals, failures = {}, dict[tuple[str, str], list[Measure]]()
@@ -101,7 +94,9 @@ def _in_means(model: Model, measure: Expr) -> Expr:
         if not (isinstance(node, Call) and node.op == "var"):
             return node
         origin = value_if_known(substitute(node.args[0], start), model.values) or 0
-        d = build.sub(node.args[0], build.number(round(origin) if abs(origin) < math.inf else 0))
+        d = build.sub(
+            node.args[0], build.number(0 if origin in (math.inf, -math.inf) else round(origin))
+        )
         return build.sub(build.mean(build.mul(d, d)), build.mul(build.mean(d), build.mean(d)))
 
     return rewrite(measure, expand)

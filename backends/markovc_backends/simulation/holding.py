@@ -68,6 +68,28 @@ def _bounded_pareto(
     return _BOUNDED_PARETO, high * math.exp(-s), math.expm1(-alpha * s), alpha
 
 
+def unseen_share(shape: Shape, moment: int, draws: float, longest: float) -> float:
+    """The share of E[W^k] = ∫ k·t^k·P(W > t) d(log t) that lies out of a simulation's sight.
+
+    That is work which less than one of the `draws` exceeds, or which is above `longest`.
+    """
+    from scipy.special import log_ndtr
+
+    family, a, b, c = shape
+    u = np.arange(-40, 700, 0.02)
+    if family == _LOGNORMAL:
+        log_tail = log_ndtr(-u / a - a / 2)
+    elif family == _HYPEREXPONENTIAL:
+        log_tail = np.logaddexp(*(math.log(p) - 2 * p * np.exp(u) for p in (a, 1 - a)))
+    elif family == _BOUNDED_PARETO:
+        log_tail = np.log(np.clip(1 - np.expm1(-c * np.maximum(u - math.log(a), 0)) / b, 0, 1))
+    else:
+        return 0.0
+    density = np.exp(moment * u + log_tail - np.max(moment * u + log_tail))
+    unseen = (log_tail < -math.log(draws)) | (u > math.log(longest))
+    return float(density[unseen].sum() / density.sum())
+
+
 @kernel()
 def draw(rng: np.random.Generator, family: float, a: float, b: float, c: float) -> float:
     if family == EXPONENTIAL:

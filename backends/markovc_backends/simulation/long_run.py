@@ -2,25 +2,30 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from markovc_backends.simulation.bytecode import Floats
+from markovc_backends.simulation.holding import shape_of, unseen_share
 from markovc_backends.simulation.program import Program, compile_program
 from markovc_backends.simulation.runs import Run
 from markovc_backends.simulation.statistics import Sample, disagreements, drifts
 from markovc_backends.simulation.survey import Survey
-from markovc_compiler.diagnostics import Diagnostic, note, warning
+from markovc_compiler.diagnostics import Diagnostic, Span, note, warning
 from markovc_compiler.expressions import build
+from markovc_compiler.expressions.scalar import to_float
 from markovc_compiler.expressions.text import show
 from markovc_compiler.expressions.tree import Call, Name, Variable
 from markovc_compiler.model import Model
 from markovc_compiler.statespace.bounds import unbounded
+from markovc_compiler.statespace.values import constant
 
 MORE_EVENTS = "raise --events, or use `markovc solve`"
 _FEW = 10
+_UNSEEN = {1: 0.01, 2: 0.03}
 
 
 def series_of(model: Model, quantities: Sequence[Call]) -> list[Call]:
@@ -45,6 +50,7 @@ class LongRun:
         self._batches = [run.batches for run in runs if run.batches]
         self._absorbed = sum(run.paths for run in runs)
         self._mixed = bool(self._absorbed) or len(survey.closed) > 1
+        self._fired = sum((b.fired.sum(axis=0) for b in self._batches), np.zeros(len(model.events)))
         self._span = model.variables[0].span
 
     @cached_property
@@ -73,7 +79,9 @@ class LongRun:
 
     def doubt(self) -> Diagnostic | None:
         """Why no interval from these runs can be trusted, if there is a reason."""
-        return self._unsettled() or (self._unsteady() if len(self._batches) >= _FEW else None)
+        if (found := self._unsettled()) or len(self._batches) < _FEW:
+            return found
+        return self._unsteady() or self._heavy_tail()
 
     def remarks(self) -> Iterator[Diagnostic]:
         closed = self._survey.closed
@@ -91,10 +99,9 @@ class LongRun:
             )
             yield note("absorbed", message, self._span, "`time_to` measures the time until then")
             return
-        fired = sum(b.fired.sum(axis=0) for b in self._batches)
         enabled = sum(b.enabled.sum(axis=0) for b in self._batches)
         time = sum(b.times.sum() for b in self._batches)
-        if len(slow := np.flatnonzero((fired < _FEW) & (enabled > time / 100))):
+        if len(slow := np.flatnonzero((self._fired < _FEW) & (enabled > time / 100))):
             events = [self._model.events[i] for i in slow]
             names = ", ".join(event.name for event in events[:5]) + ", …" * (len(events) > 5)
             message = (
@@ -112,16 +119,16 @@ class LongRun:
             trap = f", such as {survey.example(survey.closed[0])}" if len(survey.closed) else ""
             message = (
                 f"the chain has states that it never comes back from{trap}, and "
-                f"{found.count(None)} of {len(self._runs)} runs had not reached any in time"
+                f"{found.count(None)} paths had not reached any by the end of the warm-up"
             )
-            return _without_intervals("reducible", message, self._model, 0)
+            return _without_intervals("reducible", message, self._span)
         absorbing = np.setdiff1d(survey.closed, survey.moving)
         paths = {int(label): found.count(label) for label in survey.moving}
         paths |= {int(label): self._absorbed for label in absorbing[:1]}
         label = min(paths, key=paths.__getitem__, default=None)
         if label is not None and paths[label] < _FEW:
             message = f"only {paths[label]} paths ended in the class of {survey.example(label)}"
-            return _without_intervals("reducible", message, self._model, 0)
+            return _without_intervals("reducible", message, self._span)
         return None
 
     def _unsteady(self) -> Diagnostic | None:
@@ -130,7 +137,7 @@ class LongRun:
         for name in unbounded(model):
             if drift[names.index(name)] > 0:
                 message = f"`{name}` keeps growing, so the system looks overloaded"
-                return _without_intervals("unstable", message, model, names.index(name))
+                return _without_intervals("unstable", message, model.variable[name].span)
         apart = disagreements(self._sums, times) & (not self._mixed)
         for flagged, what in (
             (np.abs(drift) > 0, "still drifts after the warm-up"),
@@ -139,12 +146,37 @@ class LongRun:
             if flagged.any():
                 j = int(np.argmax(flagged))
                 message = f"the runs do not look stationary: {show(self._series[j])} {what}"
-                return _without_intervals("not-stationary", message, model, j * (j < len(names)))
+                span = model.variables[j].span if j < len(names) else self._span
+                return _without_intervals("not-stationary", message, span)
+        return None
+
+    def _heavy_tail(self) -> Diagnostic | None:
+        """Runs that all miss the longest jobs agree with one another, and are all wrong.
+
+        Under FCFS the wait depends on the second moment of the work, elsewhere on the mean.
+        """
+        model, samples = self._model, self.samples()
+        for group, service in ((g, s) for g in model.groups for s in g.services):
+            ends = [i for i, event in enumerate(model.events) if event.ends == service.variable]
+            draws = float(self._fired[ends].sum())
+            if not (service.distribution and draws) or any(model.events[i].timer for i in ends):
+                continue
+            servers = to_float(constant(model, group.servers))
+            moment = 2 if group.discipline == "fcfs" and servers < math.inf else 1
+            at_once = min(servers, samples[build.call("mean", Variable(service.variable))].value)
+            half_a_run = draws / len(self._batches) / (2 * at_once or 1)
+            share = unseen_share(shape_of(model, service), moment, draws, half_a_run)
+            if share > _UNSEEN[moment] + moment / math.sqrt(draws):
+                what = "mean" if moment == 1 else "second moment"
+                message = (
+                    f"{share:.0%} of the {what} of the holding time of {service.variable} comes "
+                    "from times too long or too rare for these runs"
+                )
+                return _without_intervals("heavy-tail", message, service.distribution.span)
         return None
 
 
-def _without_intervals(code: str, message: str, model: Model, variable: int) -> Diagnostic:
+def _without_intervals(code: str, message: str, span: Span | None) -> Diagnostic:
     message += "; the long-run measures are averages of these runs only, and have no interval"
     fix = "lower the load; if it is only slow to settle, raise --events"
-    span = model.variables[variable].span
     return warning(code, message, span, fix if code == "unstable" else MORE_EVENTS)

@@ -64,7 +64,7 @@ def execute(code: Code, memo: Memo, r: Floats, state: Integers) -> bool:
         if not (fresh or code.reads[i] & changed):
             continue
         op, whole = rows[i, 0], rows[i, 2] != 0
-        first, last = np.int64(rows[i, 3]), np.int64(rows[i, 4])
+        first, last = int(np.int64(rows[i, 3])), int(np.int64(rows[i, 4]))
         value, sure = _in_floats(op, whole, r, code.operands, first, last)
         if not (sure and in_range):
             slot = _find(code, memo, r, i, 0 if in_range else len(state))
@@ -156,7 +156,7 @@ def _function(op: int, whole: bool, a: float, b: float) -> tuple[float, bool]:
 @kernel(_nrt=False)
 def _find(code: Code, memo: Memo, r: Floats, i: int, variables: int) -> int:
     """The slot of instruction i's answer, under its atoms or else under the state's `variables`."""
-    first, tag = np.int64(code.instructions[i, 4]), np.int64(code.instructions[i, 1]) + 1
+    first, tag = int(np.int64(code.instructions[i, 4])), np.int64(code.instructions[i, 1]) + 1
     count = variables or np.int64(code.instructions[i, 5]) - first
     tag = -tag if variables else tag
     mixed = np.uint64(tag) * MIX

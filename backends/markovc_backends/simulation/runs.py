@@ -34,7 +34,7 @@ from markovc_compiler.statespace.values import refusal
 
 BATCHES, WARM_UP = 10, 2
 _LONGEST_PASSAGE = 2
-_MOST_SHARING_WORK = 5e7
+_MOST_SHARING_WORK = 2e7
 _thread = threading.local()
 
 

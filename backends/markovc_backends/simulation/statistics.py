@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import stdtrit
 
 from markovc_backends.simulation.bytecode import Floats
@@ -35,11 +36,11 @@ class Sample(NamedTuple):
 
     @property
     def each(self) -> Floats:
-        return self.sums / self.weights
+        return np.asarray(self.sums / self.weights)
 
     @property
     def without_each(self) -> Floats:
-        return (self.sums.sum() - self.sums) / (self.weights.sum() - self.weights)
+        return np.asarray((self.sums.sum() - self.sums) / (self.weights.sum() - self.weights))
 
     @property
     def is_rare(self) -> bool:
@@ -86,7 +87,7 @@ def drifts(sums: Floats, times: Floats) -> Floats:
     return found
 
 
-def disagreements(sums: Floats, times: Floats) -> np.typing.NDArray[np.bool_]:
+def disagreements(sums: Floats, times: Floats) -> NDArray[np.bool_]:
     """For each series: whether the runs differ far more than the batches within a run do.
 
     The ratio of the analysis of variance is near 1 if batches are independent. Above 5, the
@@ -95,4 +96,4 @@ def disagreements(sums: Floats, times: Floats) -> np.typing.NDArray[np.bool_]:
     means = sums / times[:, :, None]
     between = sums.shape[1] * means.mean(axis=1).var(axis=0, ddof=1)
     within = means.var(axis=1, ddof=1).mean(axis=0) + (1e-6 * np.abs(means).mean(axis=(0, 1))) ** 2
-    return np.greater(between, _MOST_DISAGREEMENT * within)
+    return np.asarray(between > _MOST_DISAGREEMENT * within)

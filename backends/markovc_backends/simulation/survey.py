@@ -17,21 +17,30 @@ from markovc_backends.sparse.classes import Mask, communicating_classes
 from markovc_compiler.expressions.blocks import evaluate_block
 from markovc_compiler.expressions.intervals import enclose
 from markovc_compiler.expressions.scalar import Undefined, to_float
-from markovc_compiler.expressions.tree import Expr
+from markovc_compiler.expressions.tree import ONE, Expr, is_call, walk
 from markovc_compiler.model import Model
-from markovc_compiler.statespace.bounds import bounds
+from markovc_compiler.statespace.bounds import bounds, unbounded
 from markovc_compiler.statespace.explore import explore_part
 from markovc_compiler.statespace.successors import Stepper
 from markovc_compiler.statespace.vanishing import eliminate
 
-_MOST_STATES, _MOST_WORK = 50_000, 1_000_000
+_LEAST_STATES, _MOST_STATES, _MOST_WORK = 2000, 50_000, 1_000_000
+
+
+def _limit(model: Model) -> int:
+    """A number of states, and not of seconds, so that the result never depends on the machine."""
+    rates = (node for event in model.events for node in walk(event.intensity))
+    if unbounded(model) or any(is_call(node, "slowdown") for node in rates):
+        return _LEAST_STATES
+    return min(_MOST_STATES, max(_LEAST_STATES, _MOST_WORK // (len(model.events) + 1)))
 
 
 class Survey:
     def __init__(self, model: Model) -> None:
-        self._model = model
-        limit = min(_MOST_STATES, max(2000, _MOST_WORK // (len(model.events) + 1)))
-        self._graph = graph = explore_part(model, limit)
+        # The rate that stands in for a long timer can be too small for a float.
+        events = tuple(replace(e, rate=ONE) if e.timer else e for e in model.events)
+        self._model = model = replace(model, events=events)
+        self._graph = graph = explore_part(model, _limit(model))
         self.complete = graph.complete and not graph.cut
         self._edge = np.zeros(len(graph), dtype=bool) if self.complete else self._on_the_edge()
         ends = graph.sources, graph.targets
@@ -45,7 +54,7 @@ class Survey:
         """Those that are not absorbing states."""
         if len(np.setdiff1d(self.closed, self._label[~graph.vanishing])):
             # It refuses the loop of immediate transitions, in the words of the other commands.
-            eliminate(replace(graph, cut={"": 1.0 * self._edge}))
+            eliminate(replace(graph, cut={"": self._edge.astype(float)}))
 
     def _on_the_edge(self) -> Mask:
         """The states with a transition that the graph has left out."""
@@ -83,7 +92,7 @@ class Survey:
             return None
         reached[timed] = values != 0
         stopped = sparse.diags_array(1.0 * ~reached) @ self._moves
-        met = np.isfinite(csgraph.dijkstra(stopped, indices=0, unweighted=True))
+        met = np.isfinite(csgraph.dijkstra(stopped, indices=[0], unweighted=True, min_only=True))
         if not (met & ~reached & (timed | self._edge)).any():
             return 0.0
         hopeful = np.isin(self._label, self._label[reached]) | ~self._recurrent

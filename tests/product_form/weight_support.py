@@ -82,3 +82,11 @@ def assert_agrees(model, method="auto", generator=None):
         assert found.error <= 1e-10 * abs(expected) + 1e-12
     assert solver.states == len(generator.pi)
     return solver
+
+
+def assert_exact(model, expected):
+    """The true values lie within the stated errors, and these leave nine digits."""
+    solver = solver_of(model)
+    for found, true in zip(solver.estimate(asked(model), 1e-9), expected, strict=True):
+        assert abs(Fraction(found.value) - Fraction(true)) <= found.error <= 1e-9 * true
+    return solver

@@ -65,7 +65,7 @@ class BirthDeath:
         if ratio.above and ratio.above[-1] * ratio.below[-1] < 0:
             raise Declined(UNDEFINED)
         load = ratio.limit()
-        if not self._exact and abs(load - 1) < 8 * EPS:
+        if not self._exact and abs(to_float(load) - 1) < 8 * EPS:
             load = Fraction(1)
         # By Gauss's test, ratios 1 − a/k + … give a finite sum only if a > 1.
         slack = constant(1).minus(ratio).times(Rational((Fraction(0), Fraction(1))))

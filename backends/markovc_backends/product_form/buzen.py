@@ -25,6 +25,7 @@ from markovc_backends.product_form.tables import (
     UNDEFINED,
     States,
     average,
+    largest,
     law,
     multiply,
 )
@@ -66,7 +67,6 @@ class Buzen:
         if passes * self._lattice.size > _MOST_WORK:
             raise Declined("there are too many population vectors")
         self._rounding = 4 * EPS * (sum(self._lattice.shape) + 8 * len(groups))
-        self._rounding += sum(s.open.rounding for s in self._stations if s.open)
         self._last: tuple[Place, tuple[slice, ...], Floats, States] | None = None
         self._chains = len(chains)
 
@@ -126,7 +126,7 @@ class Buzen:
         lost, cut_off = self._lost, 0.0
         for place in first:
             part, weights, states = self._at(place)
-            table, sizes, largest, cut = _tables(place, states, places[place])
+            table, sizes, most, cut = _tables(place, states, places[place])
             if np.isnan(table[weights.ravel() > 0]).any():
                 raise Unsuited(UNDEFINED)
             kernels = np.zeros((2, *self._lattice.shape))
@@ -136,15 +136,17 @@ class Buzen:
             plain = others is bound and np.array_equal(*kernels)
             others = self._lattice.convolve(others, kernels[0])
             bound = others if plain else self._lattice.convolve(bound, kernels[1])
-            lost, cut_off = lost * largest, (cut_off + cut) * largest
+            lost, cut_off = lost * most, (cut_off + cut) * most
         probabilities, states = self._probabilities(last, others)
-        table, sizes, largest, cut = _tables(last, states, places[last])
-        value = average(probabilities, table, 0.0).value
-        size = average(self._probabilities(last, bound)[0], sizes, 0.0).value
-        lost = (lost + cut_off + cut) * largest
+        table, sizes, most, cut = _tables(last, states, places[last])
+        size = value = average(probabilities, table)
+        if sizes is not table or bound is not others:
+            size = average(self._probabilities(last, bound)[0], sizes)
+        lost = (lost + cut_off + cut) * most
         if lost > max(tolerance * size, NEGLIGIBLE):
             raise Declined(TOO_WIDE)
-        return Estimate(value, self._rounding * size + lost)
+        rounding = self._rounding + sum(at.open.rounding for at in self._stations if at.open)
+        return Estimate(value, rounding * size + lost)
 
     def distribution(self, function: Expr, tolerance: float) -> Pmf:
         (place,) = self._places((function,))
@@ -155,13 +157,12 @@ class Buzen:
 
     def cuts(self, mass: float) -> dict[Names, int]:
         opened = (station.open for station in self._stations if station.open)
-        return {frozenset([jobs.name]): jobs.queue.reach(mass) for jobs in opened}
+        return {frozenset([jobs.name]): jobs.fullest.reach(mass) for jobs in opened}
 
 
 def _tables(place: Place, states: States, factors: Factors) -> tuple[Floats, Floats, float, float]:
     """By closed state, the means of a product and of its size; its most; and the mass left out."""
-    tables = [np.ones(len(states.columns[place[0].closed[0]]))]
-    sizes, largest, cut = [], 1.0, 0.0
+    tables, sizes, most, cut = [], [], 1.0, 0.0
     for station in place:
         opened = station.open
         mixed = tuple(f for f in factors if opened and opened.name in variables(f))
@@ -173,14 +174,15 @@ def _tables(place: Place, states: States, factors: Factors) -> tuple[Floats, Flo
         ):
             raise Unsuited("a measure ties the open jobs to one class of closed jobs")
         total = np.sum([states.columns[name] for name in closed], axis=0)
-        means, mean_sizes, most = opened.means(mixed, station.closed)
-        tables.append(means[total])
-        sizes.append(mean_sizes[total])
+        given = opened.given_closed(mixed)
+        tables.append(given.means[total])
+        sizes.append(given.sizes[total])
         factors = tuple(f for f in factors if f not in mixed)
-        largest, cut = largest * max(most, 1.0), cut + opened.lost
-    own = multiply([tables[0], *map(states.table, factors)])
-    largest *= float(np.abs(np.nan_to_num(own)).max())
-    return multiply([own, *tables[1:]]), multiply([np.abs(own), *sizes]), largest, cut
+        most, cut = most * max(given.largest, 1.0), cut + given.lost
+    own = states.product(factors) if factors else np.ones(len(tables[0]))
+    table = multiply([own, *tables])
+    signed = sizes or (own < 0).any()
+    return table, multiply([np.abs(own), *sizes]) if signed else table, most * largest(own), cut
 
 
 def _joined(table: Floats, stations: Iterable[Station]) -> Floats:

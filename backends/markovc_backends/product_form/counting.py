@@ -42,7 +42,7 @@ def _count(form: Form) -> int:
         if join.is_line:
             spacing = join.comb[1]
             join, counts, order = _differenced(join, counts)
-            table, counts = table.astype(object), counts.astype(object)
+            table, counts = table.astype(object, copy=False), counts.astype(object)
         work += (len(counts) + order) * table.size * (_BIG if table.dtype == object else 1)
         if work > _MOST_WORK:
             raise Declined("the states are too dear to count")
@@ -52,7 +52,7 @@ def _count(form: Form) -> int:
                 table[phase::spacing] = np.cumsum(table[phase::spacing])
         wanted = stage.join(box).after
         table = table[tuple(slice(start, None) for start in wanted.low - join.after.low)]
-        table = np.asarray(np.sum(table, axis=stage.summed), dtype=counts.dtype)
+        table = np.asarray(np.sum(table, stage.summed) if stage.summed else table, counts.dtype)
         box = wanted.only(stage.kept)
     return int(table)
 

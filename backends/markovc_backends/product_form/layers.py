@@ -142,7 +142,7 @@ class Join:
                 after[target] = convolve(before[source], kernel, -lag, len(after[target]) - lag)
         else:
             for row, part, image in self._pairs(before, after):
-                image += weights[row] * part
+                image += part if weights[row] == 1 else weights[row] * part
         return after
 
     def backward(self, after: Floats, weights: Floats) -> Floats:

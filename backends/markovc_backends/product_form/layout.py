@@ -194,7 +194,8 @@ class Layout:
             block: [p[block][1] - p[block][0] if block in p else 0 for p in self._spans.values()]
             for block in blocks
         }
-        done, reached, order, cost, size = 0, [0] * len(masks), [], 0.0, 1.0
+        done, reached, cost, size = 0, [0] * len(masks), 0.0, 1.0
+        order: list[Block] = []
 
         def sizes(block: Block) -> tuple[float, float]:
             now = done | bit[block]

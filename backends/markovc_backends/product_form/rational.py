@@ -53,6 +53,16 @@ def differences(p: Polynomial, x: int) -> list[Fraction]:
     return found
 
 
+def rising_powers(p: Polynomial) -> list[Fraction]:
+    """The c_i with p(x) = Σ_i c_i·(x + 1)(x + 2)…(x + i)."""
+    found: list[Fraction] = []
+    while p:
+        found.append(value_at(p, -len(found) - 1))
+        root = (Fraction(len(found)), Fraction(1))
+        p = Rational(_plus(p, (-found[-1],)), root).polynomial() or ()
+    return found
+
+
 def _past_roots(p: Polynomial) -> int:
     """A whole number above every positive root, by Kioustelidis's bound."""
     degree = len(p) - 1
@@ -214,7 +224,8 @@ def polynomial(function: Expr, values: Mapping[str, Value], high: float) -> Poly
             return None
         for k in range(int(early)):
             value, expected = evaluate(function, values, {K: Fraction(k)}), value_at(found, k)
-            if value != expected and (reading.exact or abs(value - expected) > 1e-15 * abs(value)):
+            rounded = not reading.exact and math.isclose(value, expected, rel_tol=1e-15)
+            if value != expected and not rounded:
                 return None
     except (Undefined, OverflowError):
         return None

@@ -11,6 +11,7 @@ With D_j(s) the weight of s times x_j·(1 − g_j), which is 0 up to n, for s > 
     n·P(s) = Σ_j d_j·α_j·P(s − d_j),    Y_j(s) = α_j·P(s − d_j) + D_j(s),
     n·D_j(s) = min(s − n, d_j)·α_j·P(s − d_j) + Σ_i d_i·α_i·D_j(s − d_i).
 
+For Poisson streams alone the first is the recursion of Kaufman and Roberts.
 Nothing is subtracted. Smooth traffic (β < 0) would subtract, and is left to convolution.
 Source: Iversen, "Performance modeling of cellular networks".
 """
@@ -27,7 +28,7 @@ from markovc_backends.product_form.form import Bound, Form, Names, Unstable, Uns
 from markovc_backends.product_form.rational import polynomial
 from markovc_backends.product_form.scaled import EPS, TINY, Floats, Scaled
 from markovc_backends.product_form.statistics import Statistic, lift, read_speed
-from markovc_backends.product_form.tables import along, average, law, multiply
+from markovc_backends.product_form.tables import along, average, largest, law, multiply
 from markovc_backends.product_form.terms import Factors, guarded
 from markovc_compiler.analysis.weight import K
 from markovc_compiler.expressions.scalar import to_float
@@ -36,6 +37,7 @@ from markovc_compiler.progress import report
 
 _MOST_ENTRIES = 250_000_000
 _MOST_STEPS = 10_000_000
+_WIDEST_DOT = 4096
 _LARGE = 2.0**200
 _NOT_ONE_LINK = "the streams do not simply share one link"
 _TOO_FINE = "a measure depends on more than the busy channels and one stream's calls"
@@ -58,19 +60,16 @@ class Recursion:
         widths = dict(self._busy)
         self._widths = np.array([widths[Variable(name)] for name in self._names])
         self._alpha, self._beta = np.array([list(map(to_float, pair)) for pair in linear]).T
+        widest = int(self._widths.max())
         if capacity == math.inf:
-            sharing = form.sharing[0]
-            asked = dict(zip(sharing.calls, sharing.channels, strict=True))
-            offered = sum(
-                asked[x] * alpha for x, (alpha, _) in zip(form.loads, linear, strict=True)
-            )
-            if (load := offered / sharing.servers) >= 1:
+            asked = dict(zip(form.sharing[0].calls, form.sharing[0].channels, strict=True))
+            offered = sum(asked[x] * pair[0] for x, pair in zip(form.loads, linear, strict=True))
+            if (load := offered / form.sharing[0].servers) >= 1:
                 raise Unstable(self._names, load)
-            # Each `widest` levels, the largest weight falls by the load at least.
-            capacity = servers + int(self._widths.max()) * (
-                1 + math.log(TINY) / math.log(load or TINY)
-            )
-        size = (capacity + int(self._widths.max())) * len(self._names)
+            # Within each `widest` levels, the largest weight falls by the load at least.
+            capacity = servers + widest * (1 + math.log(TINY) / math.log(load or TINY))
+        self._poisson = not self._beta.any() and not form.sharing and widest <= _WIDEST_DOT
+        size = (capacity + widest) * (1 if self._poisson else len(self._names))
         if capacity > _MOST_STEPS or size > _MOST_ENTRIES:
             raise Declined("the link has too many channels for the recursion")
         self._run(int(capacity), servers)
@@ -81,22 +80,27 @@ class Recursion:
     def _run(self, capacity: int, servers: float) -> None:
         d, alpha, beta = self._widths, self._alpha, self._beta
         pad, count, pascal = int(d.max()), len(d), bool(beta.any())
-        p, y = np.zeros(pad + capacity + 1), np.zeros((pad + capacity + 1, count))
+        p = np.zeros(pad + capacity + 1)
+        y = np.zeros((len(p), 0 if self._poisson else count))
         shifts = np.zeros(len(p))
         back, width, flat = pad - d, d.astype(np.float64), y.reshape(-1)
         own = back * count + np.arange(count)
         p[pad], sharing = 1.0, bool(self._form.sharing)
+        offered = np.bincount(back, width * alpha, pad)
         with np.errstate(over="ignore", invalid="ignore"):
             for s in range(1, capacity + 1):
-                calls = alpha * p[s:].take(back)
-                if pascal:
-                    calls += beta * flat[s * count :].take(own)
-                p[pad + s] = weight = width.dot(calls) / (s if s < servers else servers)
-                if not sharing:
-                    y[pad + s] = calls
-                elif s > servers:
-                    carried = (width * alpha) @ y[s + back]
-                    y[pad + s] = (np.minimum(s - servers, width) * calls + carried) / servers
+                if self._poisson:
+                    p[pad + s] = weight = offered.dot(p[s : pad + s]) / s
+                else:
+                    calls = alpha * p[s:].take(back)
+                    if pascal:
+                        calls += beta * flat[s * count :].take(own)
+                    p[pad + s] = weight = width.dot(calls) / min(s, servers)
+                    if not sharing:
+                        y[pad + s] = calls
+                    elif s > servers:
+                        carried = (width * alpha) @ y[s + back]
+                        y[pad + s] = (np.minimum(s - servers, width) * calls + carried) / servers
                 if weight > _LARGE:
                     # Only the last levels are read again, so only they are scaled down.
                     shifts[s + 1] = bits = math.frexp(weight)[1]
@@ -128,9 +132,9 @@ class Recursion:
                 speed.append(slowed[1:])
             else:
                 own.append(factor)
-        table, lost = multiply(tables), TINY * len(self._probabilities)
+        table = multiply(tables)
         if not own and not speed:
-            return average(self._probabilities, table, self._rounding, lost)
+            return self._average(table, 1.0, 0.0, self._probabilities)
         function = guarded(tuple(own))
         if len(names := variables(function)) != 1:
             raise Unsuited(_TOO_FINE)
@@ -140,16 +144,22 @@ class Recursion:
         if line is None or len(line) > 2:
             raise Unsuited(_TOO_FINE)
         fixed, slope = (*map(to_float, line), 0.0, 0.0)[:2]
-        calls = self._probabilities * self._calls[:, j]
+        calls = self._probabilities * (0.0 if self._poisson else self._calls[:, j])
         if speed and (fixed or [stream for stream, _ in speed] != [x]):
             raise Unsuited(_TOO_FINE)
-        if self._form.sharing:
+        if self._form.sharing or self._poisson:
             # Calls end as often as they begin: x_j·g_j(x)·π(x) = α_j·π(x − e_j).
             served = np.pad(self._probabilities, (self._widths[j], 0))[: len(calls)]
             served *= self._alpha[j]
             calls = calls + served if not speed else calls if speed[0][1] else served
-        parts = np.stack([fixed * self._probabilities, slope * calls])
-        return average(parts, np.broadcast_to(table, parts.shape), self._rounding, lost)
+        return self._average(table, fixed, slope, calls)
+
+    def _average(self, table: Floats, fixed: float, slope: float, calls: Floats) -> Estimate:
+        """E[table(s)·(fixed + slope·x)], where `calls` is the mean of x jointly with each s."""
+        value = average(fixed * self._probabilities + slope * calls, table)
+        size = average(abs(fixed) * self._probabilities + abs(slope) * calls, np.abs(table))
+        lost = TINY * len(table) * largest(table) * (abs(fixed) + abs(slope) * len(table))
+        return Estimate(value, self._rounding * size + lost)
 
     def cuts(self, mass: float) -> dict[Names, int]:
         above = np.cumsum(self._probabilities[::-1])[::-1]

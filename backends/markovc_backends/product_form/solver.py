@@ -33,7 +33,7 @@ from markovc_backends.product_form.rational import grows_slowly
 from markovc_backends.product_form.recursion import Recursion
 from markovc_backends.product_form.scaled import EPS
 from markovc_backends.product_form.statistics import atoms, bind
-from markovc_backends.product_form.terms import Factors, Term, expand
+from markovc_backends.product_form.terms import Factors, Term, expand, hazards
 from markovc_compiler.analysis.weight import Weight
 from markovc_compiler.diagnostics import Diagnostic, SolveError, error
 from markovc_compiler.expressions import build
@@ -41,11 +41,14 @@ from markovc_compiler.expressions.intervals import enclose
 from markovc_compiler.expressions.scalar import to_float
 from markovc_compiler.expressions.tree import Call, Expr, Name, Number, variables
 from markovc_compiler.model import Model
-from markovc_compiler.moves import flow
+from markovc_compiler.moves import fits, flow
 
 _Answer = TypeVar("_Answer")
 
-_CLASSES = dict(zip(METHODS, (BirthDeath, Recursion, Buzen, Convolution, Enumeration), strict=True))
+_CLASSES: dict[str, type[Method]] = dict(
+    zip(METHODS, (BirthDeath, Recursion, Buzen, Convolution, Enumeration), strict=True)
+)
+_NEARLY_ONE = Number(1 + Fraction(1, 10**12))
 _UNKNOWN_SIZE = 1e18
 _CUT_MASSES = (1e-40, 1e-280)
 """Where a measure ties open queues together, each is cut where this much lies beyond."""
@@ -146,6 +149,7 @@ class ProductFormSolver:
     def __init__(self, model: Model, weight: Weight, methods: Sequence[str]) -> None:
         self._model, self._weight, self._methods = model, weight, methods
         self._used: set[str] = set()
+        self._checked = False
         self._joined: dict[tuple[Names, float], _Part] = {}
 
     @property
@@ -190,19 +194,29 @@ class ProductFormSolver:
         return bind(self._weight.in_coordinates(function), self._weight.values)
 
     def _check(self, tolerance: float) -> None:
-        """Leave a spec whose assertions may fail to the generator, which finds the state."""
-        if not self._parts or not self._model.assertions:
+        """Leave a spec that is faulty in some state to the generator, which names the state."""
+        if self._checked or not self._parts:
             return
+        faults: list[Expr] = [build.call("not", rule.condition) for rule in self._model.assertions]
+        for event in self._model.events:
+            for factor in event.factors:
+                if factor.role in ("accept", "route") and variables(factor.value):
+                    excess = build.call("lt", _NEARLY_ONE, factor.value)
+                    faults.append(build.all_of(event.condition, fits(self._model, event), excess))
         box = {x: (Fraction(0), float(high)) for x, high in self._form.highs.items()}
-        for assertion in self._model.assertions:
-            fails = self._bound(build.call("not", assertion.condition))
-            sure = enclose(fails, self._weight.values, box) == (0, 0)
-            if not sure and self._mean(fails, tolerance).value > 0:
-                raise Declined(f"in some state, {assertion.message}")
+        for fault in map(self._bound, dict.fromkeys(faults)):
+            possible = enclose(fault, self._weight.values, box) != (0, 0)
+            if possible and self._mean(fault, tolerance).value > 0:
+                raise Declined("a probability or a multiplicity is out of range in some state")
+        self._checked = True
 
     def estimate(self, quantities: Sequence[Call], tolerance: float) -> list[Estimate]:
         functions = list(map(self._function, quantities))
         self._check(tolerance)
+        for quantity, function in zip(quantities, functions, strict=True):
+            if quantity.op != "throughput" and len(variables(function)) > 1:
+                for factors in hazards(function):
+                    self._product(factors, tolerance)
         return [
             (self._variance if quantity.op == "var" else self._mean)(function, tolerance)
             for quantity, function in zip(quantities, functions, strict=True)
@@ -259,6 +273,8 @@ class ProductFormSolver:
         """The part itself, if it is one; then finite forms, with the probability that they lack."""
         if names in self._parts:
             yield self._parts[names], 0.0
+            if len(names) == 1:
+                return
         inside = [part for own, part in self._parts.items() if own <= names]
         for mass in masses:
             cuts = {x: most for part in inside for x, most in part.cuts(mass).items()}

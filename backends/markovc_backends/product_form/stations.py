@@ -15,39 +15,29 @@ from functools import cached_property
 import numpy as np
 
 from markovc_backends.contract import Declined
-from markovc_backends.product_form.birth_death import BirthDeath
 from markovc_backends.product_form.form import Form, Names, Unsuited, total_of
 from markovc_backends.product_form.layers import convolve
-from markovc_backends.product_form.layout import step_weights
+from markovc_backends.product_form.open_jobs import OpenJobs
 from markovc_backends.product_form.scaled import (
     EPS,
     TINY,
     Floats,
     Ints,
-    Scaled,
     log2_sum,
     running_product,
 )
-from markovc_backends.product_form.statistics import atoms, bind
+from markovc_backends.product_form.statistics import atoms
 from markovc_backends.product_form.tables import (
-    MOST_ENTRIES,
     TOO_WIDE,
     UNDEFINED,
     by_level,
-    multiply,
-    tabulate,
 )
-from markovc_backends.product_form.terms import Factors
-from markovc_compiler.analysis.weight import K
-from markovc_compiler.expressions import build
 from markovc_compiler.expressions.scalar import to_float
-from markovc_compiler.expressions.tree import ONE, substitute
 from markovc_compiler.progress import report
 
 NOT_BCMP = "a station is not of the kinds that have a recursion"
 _LONGEST_MATRIX = 1500
 _MOST_PRODUCTS = 2e11
-_OPEN_MASS = 1e-40
 
 
 class Lattice:
@@ -102,59 +92,18 @@ def _toeplitz(kernel: Floats) -> Floats:
     return np.where(lags >= 0, kernel[lags], 0.0)
 
 
-def _add_shifted(target: Floats, table: Floats, axis: int, factor: float) -> None:
-    lead = (slice(None),) * axis
-    target[(*lead, slice(1, None))] += factor * table[(*lead, slice(-1))]
+def _add_shifted(target: Floats, table: Floats, axis: int, factor: float, spare: Floats) -> None:
+    """Add factor·table, one job further along the axis. Flat arrays are several times faster."""
+    np.multiply(table, factor, out=spare)
+    spare.swapaxes(0, axis)[-1] = 0.0
+    stride = math.prod(table.shape[axis + 1 :])
+    target.reshape(-1)[stride:] += spare.reshape(-1)[:-stride]
 
 
 def _cut(gains: Floats) -> int:
     """From where the gains are constant, to within their rounding."""
     differs = np.flatnonzero(np.abs(gains - gains[-1:]) > 4 * EPS * gains[-1:])
     return int(differs[-1]) + 1 if len(differs) else 0
-
-
-class OpenJobs:
-    """The open jobs k at a station with m closed ones, of weight Φ(m + k)·A^k/k!."""
-
-    def __init__(self, form: Form, station: Names, name: str, load: float, top: int) -> None:
-        self.name, self._form, self._load = name, form, load
-        crowded = substitute(form.ratio(station), {K: build.add(K, build.number(top))})
-        ratio = bind(build.div(crowded, build.add(K, ONE)), form.values)
-        loads = {name: form.poisson_load(name) or Fraction(0)}
-        fullest = Form(form.values, loads, {name: math.inf}, {frozenset([name]): ratio})
-        self.queue = BirthDeath(fullest)
-        most = self.queue.reach(_OPEN_MASS) + 8
-        if (top + 1) * (most + 1) > MOST_ENTRIES // 3:
-            raise Declined("a station is too close to saturation by its open jobs")
-        self._m, self._k = np.indices((top + 1, most + 1))
-        own = running_product(1 / np.arange(1.0, most + 1), load)
-        joint = step_weights(form, station, top + most).at(self._m + self._k).times(own.at(self._k))
-        largest = joint.exponent.max(axis=1)
-        if not np.isfinite(largest).all():
-            raise Unsuited(NOT_BCMP)
-        plain = joint.mantissa * np.exp2(joint.exponent - largest[:, None])
-        self._given = plain / plain.sum(axis=1, keepdims=True)
-        if self._given[:, -1].max() > _OPEN_MASS * 1e6:
-            raise Unsuited(NOT_BCMP)
-        sums = Scaled.of(plain.sum(axis=1), largest)
-        self.gains = sums.mantissa[1:] / sums.mantissa[:-1] * np.exp2(np.diff(sums.exponent))
-        self.gains /= np.arange(1, top + 1)
-        alone = form.ratios(station, top + most) / np.arange(1, top + most + 1)
-        if (cut := _cut(alone)) < top:
-            self.gains[cut:] = alone[-1] / (1 - load * alone[-1])
-        self.rounding, self.lost = 4 * EPS * most, _OPEN_MASS * 1e6
-
-    def means(self, factors: Factors, closed: list[str]) -> tuple[Floats, Floats, float]:
-        """For each m the means of a product and of its size, and its largest size."""
-        columns = dict.fromkeys(closed, np.zeros(self._m.size, dtype=np.int64))
-        columns |= {closed[0]: self._m.ravel(), self.name: self._k.ravel()}
-        table = multiply(tabulate(f, self._form.values, columns) for f in factors)
-        parts = self._given * table.reshape(self._m.shape)
-        return (
-            parts.sum(axis=1),
-            np.abs(parts).sum(axis=1),
-            float(np.abs(np.nan_to_num(table)).max()),
-        )
 
 
 class Station:
@@ -183,7 +132,7 @@ class Station:
                 raise Unsuited(NOT_BCMP)
             levels = np.arange(1.0, top + 1)
             if opened:
-                self.open = OpenJobs(form, names, min(opened), to_float(loads[min(opened)]), top)
+                self.open = OpenJobs(form, names, min(opened), top)
                 self._gains = self.open.gains
             elif shared:
                 self._gains = 1 / np.minimum(levels, to_float(sharing[0].servers))
@@ -273,20 +222,23 @@ class Station:
         """The share of level s is kept divided by 2^exponent(s), so that none underflows."""
         exponents, cut = self._exponents.copy(), self._cut
         exponents[0] = self._shift
-        levels, out = {0: table}, table * 2.0**self._shift
+        levels, out = {0: table.copy()}, table * 2.0**self._shift
+        spare = np.empty(table.shape)
+        unused: list[Floats] = []
         classes = list(zip(self.axes, self._widths, self._tilted, self._tail, strict=True))
         for s in (s for s in range(1, cut + 1) if exponents[s] > -math.inf):
             report("convolution", s, cut)
-            levels[s] = np.zeros(table.shape)
+            levels[s] = unused.pop() if unused else np.empty(table.shape)
+            levels[s].fill(0.0)
             for axis, d, load, _ in classes:
                 if s - d in levels:
                     factor = load * self._gains[s - 1] * 2.0 ** (exponents[s - d] - exponents[s])
-                    _add_shifted(levels[s], levels[s - d], axis, factor)
-            out += levels[s] * 2.0 ** exponents[s]
-            levels.pop(s - max(self._widths), None)
+                    _add_shifted(levels[s], levels[s - d], axis, factor, spare)
+            out += np.multiply(levels[s], 2.0 ** exponents[s], out=spare)
+            unused += [levels.pop(t) for t in list(levels) if t <= s - max(self._widths)]
         crossing, loads = np.zeros(table.shape), np.zeros(table.ndim)
         for axis, d, _, load in classes:
             loads[axis] = load
             for s in (s for s in levels if s + d > cut):
-                _add_shifted(crossing, levels[s], axis, load * 2.0 ** exponents[s])
+                _add_shifted(crossing, levels[s], axis, load * 2.0 ** exponents[s], spare)
         return out + self._lattice.geometric(crossing, loads)

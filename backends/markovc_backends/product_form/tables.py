@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from markovc_backends.contract import Declined, Estimate, Pmf
+from markovc_backends.contract import Declined, Pmf
 from markovc_backends.product_form.scaled import Floats, Ints, Scaled
 from markovc_backends.product_form.statistics import Sharing, read_speed
 from markovc_compiler.analysis.weight import K
@@ -22,6 +22,7 @@ UNDEFINED = "a rate or a measure may be undefined in a state that is reached"
 TOO_WIDE = "the weights span more than floats can hold, however they are scaled"
 MOST_ENTRIES = 30_000_000
 """Of one table."""
+_KEPT_ENTRIES = 2_000_000
 
 
 def tabulate(
@@ -46,19 +47,25 @@ def multiply(tables: Iterable[Floats]) -> Floats:
     """The product, in which 0 times what is undefined is 0."""
     first, *others = tables
     for table in others:
-        first = np.where((first == 0) | (table == 0), 0.0, first * table)
+        product = first * table
+        if np.isnan(product.sum()):
+            product[(first == 0) | (table == 0)] = 0.0
+        first = product
     return first
 
 
-def average(probabilities: Floats, table: Floats, rounding: float, lost: float = 0.0) -> Estimate:
-    """Σ probability·value, for probabilities with this relative error that lack the mass `lost`."""
-    if (undefined := np.isnan(table)).any():
-        if probabilities[undefined].any():
-            raise Declined(UNDEFINED)
-        table = np.where(undefined, 0.0, table)
-    sizes = np.abs(table)
-    error = rounding * (np.abs(probabilities) * sizes).sum() + lost * sizes.max()
-    return Estimate(float((probabilities * table).sum()), float(error))
+def largest(table: Floats) -> float:
+    """The greatest size of a defined entry."""
+    return float(np.fmax(np.fmax.reduce(table, None, initial=0), -np.fmin.reduce(table, None)))
+
+
+def average(probabilities: Floats, table: Floats) -> float:
+    """Σ probability·value. The value need not be defined where the probability is 0."""
+    if np.isnan(value := (probabilities * table).sum()):
+        value = np.where(probabilities == 0, 0.0, probabilities * table).sum()
+    if not np.isfinite(value):
+        raise Declined(UNDEFINED)
+    return float(value)
 
 
 def law(probabilities: Floats, table: Floats, beyond: float = 0.0) -> Pmf:
@@ -75,8 +82,16 @@ class States:
     def __init__(self, columns: Mapping[str, Ints], values: Mapping[str, Value]) -> None:
         self.columns, self._values = columns, values
         self._balances: dict[Sharing, Scaled] = {}
+        self._tables: dict[Expr, Floats] = {}
 
     def table(self, expr: Expr) -> Floats:
+        if expr not in self._tables:
+            if sum(map(len, self._tables.values())) > _KEPT_ENTRIES:
+                self._tables.clear()
+            self._tables[expr] = self._tabulate(expr)
+        return self._tables[expr]
+
+    def _tabulate(self, expr: Expr) -> Floats:
         if speed := read_speed(expr):
             sharing, calls, lacking = speed
             here, before = self.balance(sharing), self.balance(sharing, calls)

@@ -22,9 +22,11 @@ from markovc_compiler.expressions.tree import (
     Variable,
     is_call,
     variables,
+    walk,
 )
 
 _MOST_TERMS = 20_000
+_PARTIAL = ("div", "pow", "mod", "log", "sqrt", "factorial", "binomial", "entry", "admit")
 
 Factors = tuple[Expr, ...]
 """To be multiplied. Where one of them is 0, the later ones need not be defined."""
@@ -79,6 +81,36 @@ def expand(f: Expr) -> list[Term]:
     if op == "if":
         return _branches(args[0], expand(args[1]), expand(args[2]))
     return _whole(f)
+
+
+def hazards(f: Expr) -> list[Factors]:
+    """Products that have a value in every state just if `f` has one.
+
+    In a term, a factor of 0 hides what is undefined in the others. In `f` only a condition does.
+    """
+    if not isinstance(f, Call) or not any(map(_is_partial, walk(f))):
+        return []
+    op, args = f.op, f.args
+    if op in ("add", "neg", "mul", "not"):
+        return [factors for arg in args for factors in hazards(arg)]
+    if len(variables(f)) > 1 and not lift(f):
+        if op == "div" and args[0] != ONE:
+            return hazards(args[0]) + hazards(build.call("div", ONE, args[1]))
+        if op in ("if", "and", "or"):
+            test = build.truth(args[0])
+            rest = args[1] if op == "if" or len(args) == 2 else Call(op, args[1:])
+            then, otherwise = {"if": (rest, args[-1]), "and": (rest, ONE), "or": (ONE, rest)}[op]
+            inner = ([Term(Fraction(1), x) for x in hazards(arg)] for arg in (then, otherwise))
+            return hazards(args[0]) + [factors for _, factors in _branches(test, *inner)]
+    return [(build.call("or", f, ONE),)]
+
+
+def _is_partial(node: Expr) -> bool:
+    if not isinstance(node, Call) or node.op not in _PARTIAL:
+        return False
+    last = node.args[-1]
+    plain = isinstance(last, Number) and last.value > 0 and last.value % 1 == 0
+    return not (plain and node.op in ("div", "pow", "mod"))
 
 
 def _whole(f: Expr) -> list[Term]:

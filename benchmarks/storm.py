@@ -27,9 +27,9 @@ class Case(NamedTuple):
 
 
 CASES = [
-    Case(SPECS / "four_class_reservation.yaml", "c8.blocking", {}, "GMMXX"),
-    Case(SPECS / "kanban.yaml", "parts", {"t": 5}, "GMMXX"),
-    Case(SPECS / "coxian_tandem.yaml", "customers", {"c": 511}, "GMMXX"),
+    Case(SPECS / "four_class_reservation.yaml", "c8.blocking", {}, "TOPOLOGICAL"),
+    Case(SPECS / "kanban.yaml", "parts", {"t": 5}, "TOPOLOGICAL"),
+    Case(SPECS / "coxian_tandem.yaml", "customers", {"c": 511}, "TOPOLOGICAL"),
     Case(MODELS / "retrial_queue.yaml", "waiting", {}, "EIGEN"),
     Case(MODELS / "unreliable_line.yaml", "stock", {}, "GMMXX"),
     Case(MODELS / "guarded_cell.yaml", "video.handover.blocking", {}, "GMMXX"),

@@ -24,7 +24,11 @@ class Run(NamedTuple):
 def run(*command: object, timeout: float = 600) -> Run:
     began = time.perf_counter()
     arguments = [str(part) for part in command]
-    with subprocess.Popen(arguments, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+    # An installed package has its bytecode, so let a checkout keep its own too.
+    environment = {**os.environ, "PYTHONDONTWRITEBYTECODE": ""}
+    with subprocess.Popen(
+        arguments, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, env=environment
+    ) as process:
         alarm = Timer(timeout, process.kill)
         alarm.start()
         assert process.stdout

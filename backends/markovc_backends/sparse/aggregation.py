@@ -9,7 +9,7 @@ import numpy as np
 from markovc_backends.sparse.fronts import eliminate, padded
 from markovc_backends.sparse.law import Floats
 from markovc_backends.sparse.pattern import Edges, Unsigned
-from markovc_compiler.jit import kernel
+from markovc_compiler.jit import array_kernel
 
 FLOOR = 1e-250
 """No probability of an iterate falls below this, so that every flow stays a normal float."""
@@ -27,7 +27,7 @@ class Lumping(NamedTuple):
     slot: Unsigned
 
 
-@kernel(fastmath={"contract", "reassoc"})
+@array_kernel(fastmath={"contract", "reassoc"})
 def sweep(first: int, stop: int, into: Edges, hold: Floats, x: Floats) -> None:
     """Gauss–Seidel there and back: each state takes its inflow times its mean holding time."""
     start, other, rate = into
@@ -40,7 +40,7 @@ def sweep(first: int, stop: int, into: Edges, hold: Floats, x: Floats) -> None:
             x[j] = max(inflow * hold[j], FLOOR)
 
 
-@kernel()
+@array_kernel()
 def match(into: Edges, x: Floats, strength: float) -> tuple[Unsigned, int]:
     """Pair each state with a free one that gives it a strong inflow, or else add it to such a pair.
 
@@ -74,7 +74,7 @@ def match(into: Edges, x: Floats, strength: float) -> tuple[Unsigned, int]:
     return part.view(np.uint32), parts
 
 
-@kernel()
+@array_kernel()
 def lumped_pattern(into: Edges, lumping: Lumping, parts: int) -> tuple[Unsigned, Unsigned]:
     """The `start` and `other` of the edges between aggregates. Fills in the lumping's slots."""
     (edges, sources, _), (part, slot) = into, lumping
@@ -108,7 +108,7 @@ def lumped_pattern(into: Edges, lumping: Lumping, parts: int) -> tuple[Unsigned,
     return start, other[:count]
 
 
-@kernel()
+@array_kernel()
 def follow(first: Unsigned, second: Unsigned) -> Unsigned:
     """`second[first]`, written over `first`."""
     for k in range(len(first)):
@@ -116,7 +116,7 @@ def follow(first: Unsigned, second: Unsigned) -> Unsigned:
     return first
 
 
-@kernel()
+@array_kernel()
 def masses(x: Floats, part: Unsigned, parts: int) -> Floats:
     mass = np.zeros(parts)
     for j in range(len(x)):
@@ -124,14 +124,14 @@ def masses(x: Floats, part: Unsigned, parts: int) -> Floats:
     return mass
 
 
-@kernel(fastmath={"contract"})
+@array_kernel(fastmath={"contract"})
 def add_flows(first: int, stop: int, into: Edges, x: Floats, slot: Unsigned, flows: Floats) -> None:
     _, other, rate = into
     for e in range(np.uint64(first), np.uint64(stop)):
         flows[slot[e]] += rate[e] * x[other[e]]
 
 
-@kernel()
+@array_kernel()
 def set_rates(
     first: int, stop: int, coarse: Edges, flows: Floats, mass: Floats, exits: Floats
 ) -> None:
@@ -152,13 +152,13 @@ def set_rates(
         exits[other[s]] += rate[s]
 
 
-@kernel()
+@array_kernel()
 def spread(first: int, stop: int, x: Floats, part: Unsigned, factor: Floats) -> None:
     for j in range(np.uint64(first), np.uint64(stop)):
         x[j] = max(x[j] * factor[part[j]], FLOOR)
 
 
-@kernel()
+@array_kernel()
 def has_tilted(into: Edges, x: Floats, ratio: Floats, most: float) -> bool:
     """Whether `ratio` differs more than `most`-fold between two tracked neighbours."""
     for j in range(len(x)):
@@ -170,7 +170,7 @@ def has_tilted(into: Edges, x: Floats, ratio: Floats, most: float) -> bool:
     return False
 
 
-@kernel(fastmath={"reassoc"})
+@array_kernel(fastmath={"reassoc"})
 def measure(x: Floats, step: Floats) -> tuple[float, float]:
     """The largest step of a tracked state, and the mean step under x."""
     largest = mean = 0.0
@@ -181,7 +181,7 @@ def measure(x: Floats, step: Floats) -> tuple[float, float]:
     return largest, mean
 
 
-@kernel()
+@array_kernel()
 def solve_densely(into: Edges, x: Floats) -> None:
     """GTH on the coarsest level, from the least likely state under `x` to the likeliest."""
     size = len(x)
@@ -208,7 +208,7 @@ def solve_densely(into: Edges, x: Floats) -> None:
         x[j] = max(weights[rank[j]] / total, FLOOR)
 
 
-@kernel()
+@array_kernel()
 def balance_downwards(out: Edges, into: Edges) -> Floats:
     """Probabilities that balance each state's flows with the earlier states.
 

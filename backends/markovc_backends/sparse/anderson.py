@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from markovc_backends.sparse.aggregation import FLOOR
 from markovc_backends.sparse.law import Floats
 from markovc_backends.sparse.threads import in_ranges
-from markovc_compiler.jit import kernel
+from markovc_compiler.jit import array_kernel
 
 Singles = NDArray[np.float32]
 
@@ -65,7 +65,7 @@ class Anderson:
         x *= 1 / sum(in_ranges(_combine, size, 4 * size, self._results, mixture, x))
 
 
-@kernel(fastmath={"contract", "reassoc"})
+@array_kernel(fastmath={"contract", "reassoc"})
 def _record(
     first: int,
     stop: int,
@@ -99,7 +99,7 @@ def _record(
     return sums
 
 
-@kernel(fastmath={"contract", "reassoc"})
+@array_kernel(fastmath={"contract", "reassoc"})
 def _combine(first: int, stop: int, results: Singles, mixture: Singles, x: Floats) -> float:
     """Extrapolate `x`, and return its sum."""
     shift, total = results[_DEPTH], 0.0

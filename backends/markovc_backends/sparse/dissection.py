@@ -20,7 +20,7 @@ from markovc_backends.sparse.separators import Border, Tree, border, dissect
 from markovc_backends.sparse.stationary import Graph, Memory
 from markovc_backends.sparse.threads import cores, in_ranges, together
 from markovc_compiler import progress
-from markovc_compiler.jit import kernel
+from markovc_compiler.jit import array_kernel
 from markovc_compiler.statespace.explore import memory_limit
 
 _SAFE_PIVOT = 1e-100
@@ -145,7 +145,7 @@ def _solve(plan: Plan, out: Edges, into: Edges) -> tuple[Floats, Floats]:
     return weights, pivots
 
 
-@kernel()
+@array_kernel()
 def _wander(out: Edges, steps: int) -> int:
     """Where a fixed pseudo-random walk from the first state ends: a state that is not too rare."""
     j, seed = 0, 1
@@ -163,7 +163,7 @@ def _wander(out: Edges, steps: int) -> int:
     return j
 
 
-@kernel()
+@array_kernel()
 def _extend_add(front: Floats, update: Floats, rows: Unsigned, columns: Unsigned) -> None:
     for a in range(update.shape[0]):
         i = rows[a]
@@ -171,7 +171,7 @@ def _extend_add(front: Floats, update: Floats, rows: Unsigned, columns: Unsigned
             front[i, columns[b]] += update[a, b]
 
 
-@kernel()
+@array_kernel()
 def _eliminate_fronts(
     plan: Plan,
     out: Edges,
@@ -234,7 +234,7 @@ def _eliminate_fronts(
     return updates.pop()
 
 
-@kernel(fastmath={"contract"})
+@array_kernel(fastmath={"contract"})
 def _substitute(
     plan: Plan, pivots: Floats, inflows: Floats, first: int, root: int, weights: Floats
 ) -> None:

@@ -9,7 +9,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from markovc_backends.sparse.law import Floats
-from markovc_compiler.jit import kernel
+from markovc_compiler.jit import array_kernel
 
 TINY = 1e-300
 ROWS, LANES = 4, 16
@@ -53,12 +53,12 @@ def _add_tile(_: Any, front: Any, i: Any, j: Any, first: Any, stop: Any) -> Any:
     return types.void(front, *[types.int64] * 4), emit
 
 
-@kernel()
+@array_kernel()
 def padded(rows: int, columns: int) -> Floats:
     return np.zeros((-(-rows // ROWS) * ROWS, -(-columns // LANES) * LANES))
 
 
-@kernel(fastmath={"contract", "reassoc"})
+@array_kernel(fastmath={"contract", "reassoc"})
 def eliminate(front: Floats, pivots: Floats) -> None:
     """Remove the first len(pivots) states from a `padded` matrix of rates. Its diagonal is ignored.
 

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from markovc_backends.sparse.law import Stalled
 from markovc_backends.sparse.pattern import Edges, Unsigned
-from markovc_compiler.jit import kernel
+from markovc_compiler.jit import array_kernel
 
 Ints = NDArray[np.int32]
 
@@ -81,7 +81,7 @@ def border(tree: Tree, edges: Edges) -> Border:
     return found
 
 
-@kernel()
+@array_kernel()
 def _distances(out: Edges, into: Edges, hub: NDArray[np.bool_], origin: int) -> Ints:
     """Steps from `origin` in either direction, around the hubs; 0 where there is no such way."""
     (out_start, out_other, _), (in_start, in_other, _) = out, into
@@ -101,7 +101,7 @@ def _distances(out: Edges, into: Edges, hub: NDArray[np.bool_], origin: int) -> 
     return steps
 
 
-@kernel()
+@array_kernel()
 def _longest_jump(out: Edges, hub: NDArray[np.bool_], column: NDArray[np.int64]) -> int:
     longest = 1
     for j in range(len(hub)):
@@ -112,7 +112,7 @@ def _longest_jump(out: Edges, hub: NDArray[np.bool_], column: NDArray[np.int64])
     return longest
 
 
-@kernel()
+@array_kernel()
 def _best_cut(heights: Ints, low: int, high: int) -> tuple[int, int]:
     """The height and its level whose separator is smallest for its halves; −1 if none cuts."""
     best, best_level, least = -1, 0, np.inf
@@ -129,7 +129,7 @@ def _best_cut(heights: Ints, low: int, high: int) -> tuple[int, int]:
     return best, best_level
 
 
-@kernel()
+@array_kernel()
 def _bisect(table: Ints, inner: int) -> tuple[Ints, Ints]:
     """Rearrange the first `inner` columns of a table whose rows are the heights, then the states.
 
@@ -176,7 +176,7 @@ def _bisect(table: Ints, inner: int) -> tuple[Ints, Ints]:
     return bounds[t:], left[t:]
 
 
-@kernel()
+@array_kernel()
 def _gather_borders(tree: Tree, edges: Edges, found: Border) -> bool:
     start, places = found
     seen = np.zeros(len(tree.order), np.int32)

@@ -7,7 +7,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from markovc_compiler.jit import kernel
+from markovc_compiler.jit import array_kernel
 from markovc_compiler.statespace.packing import Indices, Keys
 
 _AHEAD = 16
@@ -28,7 +28,7 @@ def _prefetch(_: Any, array: Any, offset: Any) -> Any:
     return types.void(array, offset), emit
 
 
-@kernel()
+@array_kernel()
 def insert(slots: Indices, stored: Keys, size: int, keys: Keys) -> tuple[Indices, int]:
     """Look up each key, appending new ones to `stored`. A slot holds an index plus 1, or 0.
 

@@ -94,10 +94,12 @@ class StateTable:
     """Numbers states as they come.
 
     Short keys index an array. Longer ones go to a dictionary while they are few, and then to a
-    compiled hash table, which is worth the time that Numba takes to load.
+    compiled hash table, which is worth the time that Numba takes to load; sooner if the chain is
+    built for `solving`, which will load Numba anyway.
     """
 
-    def __init__(self, packing: Packing) -> None:
+    def __init__(self, packing: Packing, solving: bool = False) -> None:
+        self._few = _DICTIONARY_STATES // (4 if solving else 1)
         self._keys = np.empty((1024, packing.words), dtype=np.int64)
         self._size = 0
         direct = packing.bits <= _DIRECT_BITS
@@ -120,7 +122,7 @@ class StateTable:
             self._keys = grown
         if self._direct is not None:
             return self._add_directly(keys[:, 0], self._direct)
-        if self._slots is None and self._size + len(keys) // 8 < _DICTIONARY_STATES:
+        if self._slots is None and self._size + len(keys) // 8 < self._few:
             return self._add_to_dictionary(keys)
         return self._add_by_hash(np.ascontiguousarray(keys))
 

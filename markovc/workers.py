@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import logging
 import signal
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from contextvars import copy_context
 from functools import partial
 from typing import Any, TypeVar
@@ -93,7 +94,7 @@ def _on_cluster(
     def doing() -> str:
         return stage if client.nthreads() else f"waiting for a worker to join {address}"
 
-    with client:
+    with _quiet_client(), client:
         try:
             futures = [
                 client.submit(call, pure=False, priority=-place) for place, call in enumerate(calls)
@@ -110,6 +111,18 @@ def _on_cluster(
         except (CancelledError, OSError):
             message = f"the Dask scheduler at {address} was lost, or cancelled the work"
             raise SolveError(error("cluster", message)) from None
+
+
+@contextmanager
+def _quiet_client() -> Iterator[None]:
+    """Dask logs tracebacks when it loses its scheduler. The diagnostic says it in one line."""
+    logger = logging.getLogger("distributed.client")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL + 1)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
 
 
 def _connect(address: str) -> Any:

@@ -63,6 +63,7 @@ def test_fcfs_with_a_rate_for_each_class_makes_both_wait_alike(simulate, covers)
     spec = """
 kind: network
 classes: {short: {}, long: {}}
+limit: 200
 stations:
   q: {arrival: {short: 1, long: 0.1}, time: {short: 0.2, long: 4}}
 """

@@ -54,34 +54,41 @@ def test_a_script_with_no_main_guard_runs_once_and_stops_at_ctrl_c(tmp_path):
     assert all(worker.status() == psutil.STATUS_ZOMBIE for worker in alive)
 
 
-def test_a_cluster_that_loses_a_worker_gives_the_same_results():
+@pytest.fixture(scope="module")
+def cluster():
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, processes=True, **options) as running:
+        yield running
+
+
+@pytest.mark.parametrize(
+    "study",
+    [
+        lambda model, **where: model.simulate(events=1_000_000, seed=3, **where),
+        lambda model, **where: model.sweep({"lambda_n": "1:4:16"}, **where),
+    ],
+    ids=["simulate", "sweep"],
+)
+def test_a_cluster_that_loses_a_worker_gives_the_same_result(cluster, study):
     model = markovc.load("guard_channel")
+    cluster.wait_for_workers(2, timeout=60)
+    workers, lost = cluster.scheduler.workers, []
 
-    def study(**where):
-        simulated = model.simulate(events=2_000_000, seed=3, **where)
-        return simulated.to_dict(), model.sweep({"lambda_n": [1, 2, 3, 4]}, **where).to_dict()
+    def kill_one_at_work():
+        deadline = time.monotonic() + 60
+        while not lost and time.monotonic() < deadline:
+            for nanny in cluster.workers.values():
+                if not lost and workers[nanny.worker_address].processing:
+                    lost.append(nanny.worker_address)
+                    os.kill(nanny.pid, signal.SIGKILL)
+            time.sleep(0.001)
 
-    expected, lost = study(), []
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(n_workers=2, processes=True, **options) as cluster:
-        victim = cluster.workers[0]
-        victim.auto_restart = False
-
-        def kill_at_work():
-            worker = cluster.scheduler.workers[victim.worker_address]
-            for _ in range(6000):
-                if worker.processing:
-                    os.kill(victim.pid, signal.SIGKILL)
-                    return lost.append(worker)
-                time.sleep(0.005)
-            return None
-
-        killer = threading.Thread(target=kill_at_work)
-        killer.start()
-        assert study(scheduler=cluster.scheduler_address) == expected
-        killer.join()
-        assert lost
-        assert lost[0].address not in cluster.scheduler.workers
+    killer = threading.Thread(target=kill_one_at_work)
+    killer.start()
+    result = study(model, scheduler=cluster.scheduler_address)
+    killer.join()
+    assert lost[0] not in workers
+    assert result.to_dict() == study(model).to_dict()
 
 
 def test_a_scheduler_that_does_not_answer(monkeypatch):

@@ -81,7 +81,8 @@ class LongRun:
         """Why no interval from these runs can be trusted, if there is a reason."""
         if (found := self._unsettled()) or len(self._batches) < _FEW:
             return found
-        return self._unsteady() or self._heavy_tail()
+        found = self._unsteady()
+        return found if found and found.code == "unstable" else self._heavy_tail() or found
 
     def remarks(self) -> Iterator[Diagnostic]:
         closed = self._survey.closed

@@ -2,14 +2,18 @@
 
 import math
 import random
+from dataclasses import replace
 from decimal import Decimal, localcontext
 from fractions import Fraction
 
 import pytest
 import yaml
 
+from markovc_backends.product_form import solvers
+from markovc_compiler.analysis.proof import find_weight
+from markovc_compiler.analysis.weight import Limit
 from markovc_compiler.diagnostics import SolveError
-from product_form.weight_support import solve
+from product_form.weight_support import Generator, asked, compiled, solve, solver_of
 
 
 @pytest.fixture(autouse=True)
@@ -217,3 +221,35 @@ measures:
     (found, solver), (limited, _) = solve(spec), solve(spec + "limit: 200", "enumeration")
     assert found == pytest.approx({name: limited[name] for name in found}, rel=1e-10, abs=0)
     assert solver.method == "buzen"
+
+
+def test_a_variance_keeps_its_digits_beside_a_large_mean():
+    """The link is so wide that the two streams are independent and Poisson."""
+    spec = """
+kind: loss
+capacity: 200000
+classes: {x: {load: 50000}, y: {load: 10000, channels: 5}}
+measures: {calls_spread: var(calls), busy_spread: var(busy)}
+"""
+    model = compiled(spec)
+    calls, busy = solver_of(model).estimate(asked(model)[:2], 1e-9)
+    assert abs(calls.value - 60_000) <= calls.error < 1e-5
+    assert abs(busy.value - 300_000) <= busy.error < 1e-4
+
+
+def test_a_guarantee_for_a_class_of_two_streams():
+    """A term of a limit may hold several coordinates."""
+    spec = """
+kind: loss
+capacity: 9
+classes:
+  voice: {new: {load: 2}, handover: {load: 1}, a: 1/(k + 1), guaranteed: GUARANTEED}
+  data: {load: 1, channels: 2}
+"""
+    model = compiled(spec.replace("GUARANTEED", "4"))
+    weight = find_weight(compiled(spec.replace(", guaranteed: GUARANTEED", "")))
+    total, bound = model.constraints[0].condition.args
+    limit = Limit(tuple(zip(("voice.new", "data"), total.args, strict=True)), bound)
+    found = next(solvers(model, replace(weight, limits=(limit,)))).estimate(asked(model), 1e-9)
+    expected = list(map(Generator(model).value, asked(model)))
+    assert [estimate.value for estimate in found] == pytest.approx(expected, rel=1e-12)

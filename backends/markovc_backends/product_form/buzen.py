@@ -26,7 +26,7 @@ from markovc_backends.product_form.tables import (
     States,
     average,
     largest,
-    law,
+    law_above,
     multiply,
 )
 from markovc_backends.product_form.terms import Factors
@@ -153,7 +153,7 @@ class Buzen:
         if any(station.open and station.open.name in variables(function) for station in place):
             raise Unsuited("the open jobs have been summed out")
         probabilities, states = self._probabilities(place, self._without(frozenset(place)))
-        return law(probabilities[probabilities > 0], states.table(function)[probabilities > 0])
+        return law_above(self._lost, probabilities, states.table(function))
 
     def cuts(self, mass: float) -> dict[Names, int]:
         opened = (station.open for station in self._stations if station.open)

@@ -17,7 +17,7 @@ import numpy as np
 from markovc_backends.contract import Declined
 from markovc_backends.product_form.form import Form, Names, connected
 from markovc_backends.product_form.layers import Box, Join
-from markovc_backends.product_form.scaled import Ints, Scaled, running_product
+from markovc_backends.product_form.scaled import Floats, Ints, Scaled, running_product
 from markovc_backends.product_form.statistics import (
     Statistic,
     members,
@@ -30,7 +30,7 @@ from markovc_compiler.expressions.tree import variables
 from markovc_compiler.progress import report
 
 _MOST_STATES = 6_000_000
-"""Of a block of several coordinates."""
+"""Of a block that is made only to save an axis."""
 _MOST_ORDERING = 3_000_000
 TOO_LARGE = "the tables of the convolution would be too large"
 
@@ -99,7 +99,7 @@ def _enumerate(form: Form, names: Names) -> dict[str, Ints]:
             most = np.where(np.all(fit, axis=0), tried, most)
         last = any(b.equal and name in b.names and b.names <= known for b in form.bounds)
         counts = np.ones(size, dtype=np.int64) if last else most + 1
-        if (total := counts.sum(dtype=float)) > _MOST_STATES or total * len(known) > MOST_ENTRIES:
+        if (total := counts.sum(dtype=float)) * len(known) > MOST_ENTRIES:
             raise Declined("there are too many states to list")
         columns = {x: np.repeat(column, counts) for x, column in columns.items()}
         columns[name] = np.repeat(most + 1 - np.cumsum(counts), counts) + np.arange(int(total))
@@ -135,6 +135,12 @@ class Stage:
         if math.prod(after.shape) > MOST_ENTRIES:
             raise Declined(TOO_LARGE)
         return Join(before, after, self.sources, keys)
+
+    def gathered(self, weights: Floats) -> Floats:
+        """The sums of the states' weights. One long sum is pairwise, to keep its digits."""
+        if len(self.keys) == 1:
+            return weights.sum(keepdims=True)
+        return np.bincount(self.key_of, weights).astype(np.float64)
 
     @property
     def summed(self) -> tuple[int, ...]:

@@ -25,7 +25,7 @@ from markovc_backends.product_form.scaled import (
     log2_sum,
 )
 from markovc_backends.product_form.statistics import Lifted, Statistic
-from markovc_backends.product_form.tables import MOST_ENTRIES, TOO_WIDE, UNDEFINED, along, law
+from markovc_backends.product_form.tables import MOST_ENTRIES, TOO_WIDE, UNDEFINED, along, law_above
 from markovc_backends.product_form.terms import Factors
 
 _MOST_WORK = 1e10
@@ -108,7 +108,7 @@ class Messages:
         self._held = 0
         table, box, work, lost, spread = np.ones(()), NO_AXES, 0.0, 0.0, 0.0
         for i, stage in enumerate(self._stages):
-            weights = np.bincount(stage.key_of, tilted.weights[i])
+            weights = stage.gathered(tilted.weights[i])
             self._rows.append(rows := np.flatnonzero(weights >= cutoff))
             lost += float(weights[weights < cutoff].sum())
             join = stage.join(box, rows)
@@ -162,7 +162,7 @@ class Messages:
         for mark, reading in marks:
             if mark.stage == i and not mark.lifted:
                 weights = weights * reading(self._table(mark))
-        return np.bincount(self._stages[i].key_of, weights)[self._rows[i]].astype(np.float64)
+        return self._stages[i].gathered(weights)[self._rows[i]]
 
     def _remembered(self, kind: str, i: int, marks: Readings) -> Floats | None:
         return self._marked.get((kind, i, marks)) if marks else self._plain.get((kind, i))
@@ -230,7 +230,7 @@ class Messages:
         for mark, reading in marks:
             if not mark.lifted:
                 others = tuple(m for m in marks if m[0] != mark)
-                return float(self._states(mark.stage, others) @ reading(self._table(mark)))
+                return float((self._states(mark.stage, others) * reading(self._table(mark))).sum())
         i = max((mark.stage for mark, _ in marks), default=0)
         return float((self._joined(i, marks) * self._outside(i, marks)).sum() / self._total)
 
@@ -255,7 +255,7 @@ class Messages:
             table = self._on_axis(i, mark.lifted.statistic, table).reshape(-1)
         else:
             probabilities = self._states(i, ())
-        return law(probabilities[probabilities > 0], table[probabilities > 0])
+        return law_above(self.lost, probabilities, table)
 
 
 Readings = tuple[tuple[Mark, Callable[[Floats], Floats]], ...]

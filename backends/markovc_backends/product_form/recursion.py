@@ -116,6 +116,7 @@ class Recursion:
         for step in d[alpha > 0].tolist():
             for phase in range(min(step, capacity + 1)):
                 self._reached[phase::step] = np.logical_or.accumulate(self._reached[phase::step])
+        self._lost = TINY * int(np.count_nonzero(self._probabilities[self._reached] < TINY))
         # Y_j/P, or under sharing D_j/P
         self._calls = np.divide(y[pad:], p[pad:, None], out=y[pad:], where=p[pad:, None] > 0)
 
@@ -158,7 +159,7 @@ class Recursion:
         """E[table(s)·(fixed + slope·x)], where `calls` is the mean of x jointly with each s."""
         value = average(fixed * self._probabilities + slope * calls, table)
         size = average(abs(fixed) * self._probabilities + abs(slope) * calls, np.abs(table))
-        lost = TINY * len(table) * largest(table) * (abs(fixed) + abs(slope) * len(table))
+        lost = self._lost * largest(table) * (abs(fixed) + abs(slope) * len(table))
         return Estimate(value, self._rounding * size + lost)
 
     def cuts(self, mass: float) -> dict[Names, int]:

@@ -32,8 +32,16 @@ from markovc_backends.product_form.pooling import Pooling
 from markovc_backends.product_form.rational import grows_slowly
 from markovc_backends.product_form.recursion import Recursion
 from markovc_backends.product_form.scaled import EPS
-from markovc_backends.product_form.statistics import atoms, bind
-from markovc_backends.product_form.terms import Factors, Term, expand, hazards
+from markovc_backends.product_form.statistics import atoms, bind, lift
+from markovc_backends.product_form.terms import (
+    FEW,
+    Factors,
+    Term,
+    expand,
+    hazards,
+    multiplied,
+    whole,
+)
 from markovc_compiler.analysis.weight import Weight
 from markovc_compiler.diagnostics import Diagnostic, SolveError, error
 from markovc_compiler.expressions import build
@@ -233,25 +241,30 @@ class ProductFormSolver:
             raise Declined("the weight does not give the throughput of an immediate transition")
         return self._bound(flow(self._model, events))
 
+    def _sum(self, terms: list[Term], tolerance: float) -> Estimate:
+        return _combine(terms, lambda factors: self._product(factors, tolerance))
+
     def _mean(self, function: Expr, tolerance: float) -> Estimate:
-        return _combine(expand(function), lambda factors: self._product(factors, tolerance))
+        return self._sum(expand(function), tolerance)
 
     def _variance(self, function: Expr, tolerance: float) -> Estimate:
         """E[(f − E f)²], with each summand of f centred on its own mean."""
-        centred, slip = [], 0.0
+        centred, gaps, slip = [], [], 0.0
         for atom, c in atoms(function)[0].items():
             mean = self._mean(atom, tolerance)
-            centred.append(build.mul(Number(c), build.sub(atom, Number(Fraction(mean.value)))))
+            gaps.append(build.mul(Number(c), gap := build.sub(atom, Number(Fraction(mean.value)))))
+            centred += multiplied([expand(Number(c)), whole(gap) if lift(gap) else expand(gap)])
             slip += abs(to_float(c)) * mean.error
-        square = build.call("pow", build.add(*centred), build.number(2))
-        ways = [square, build.mul(square.args[0], square.args[0])]
-        # Independent summands are best multiplied out, and a carried statistic is best left whole.
-        if len({self._home[name] for name in variables(square)}) > 1:
+        ways = [
+            lambda: multiplied([centred, centred]),
+            lambda: whole(build.call("pow", build.add(*gaps), build.number(2))),
+        ]
+        if len(centred) > FEW and self._around(function) in self._parts:
             ways.reverse()
         try:
-            found = self._mean(bind(ways[0], {}), tolerance)
+            found = self._sum(ways[0](), tolerance)
         except Declined:
-            found = self._mean(bind(ways[1], {}), tolerance)
+            found = self._sum(ways[1](), tolerance)
         return Estimate(max(found.value, 0.0), found.error + slip**2)
 
     def _product(self, factors: Factors, tolerance: float) -> Estimate:

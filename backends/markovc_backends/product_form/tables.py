@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from markovc_backends.contract import Declined, Pmf
+from markovc_backends.contract import TOLERANCE, Declined, Pmf
 from markovc_backends.product_form.scaled import Floats, Ints, Scaled
 from markovc_backends.product_form.statistics import Sharing, read_speed
 from markovc_compiler.analysis.weight import K
@@ -74,6 +74,13 @@ def law(probabilities: Floats, table: Floats, beyond: float = 0.0) -> Pmf:
         raise Declined(UNDEFINED)
     values, place = np.unique(table, return_inverse=True)
     return Pmf(values + 0.0, np.bincount(place, probabilities).astype(np.float64), beyond)
+
+
+def law_above(lost: float, probabilities: Floats, table: Floats) -> Pmf:
+    """As `law`, without the values so unlikely that the mass `lost` could change their digits."""
+    found = law(probabilities[probabilities > 0], table[probabilities > 0])
+    kept = found.probabilities > lost / TOLERANCE
+    return Pmf(found.values[kept], found.probabilities[kept])
 
 
 class States:

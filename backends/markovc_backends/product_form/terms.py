@@ -25,6 +25,8 @@ from markovc_compiler.expressions.tree import (
     walk,
 )
 
+FEW = 8
+"""The square of a sum of this many terms is best multiplied out."""
 _MOST_TERMS = 20_000
 _PARTIAL = ("div", "pow", "mod", "log", "sqrt", "factorial", "binomial", "entry", "admit")
 
@@ -53,7 +55,7 @@ def expand(f: Expr) -> list[Term]:
     if not variables(f):
         raise Declined("a constant in a measure has no value")
     if not isinstance(f, Call) or len(variables(f)) == 1:
-        return _whole(f)
+        return whole(f)
     op, args = f.op, f.args
     if op == "add" and len(args) == 2 and ONE in args and is_call(args[args[0] == ONE], "neg"):
         return _complement(build.neg(args[args[0] == ONE]))
@@ -62,25 +64,25 @@ def expand(f: Expr) -> list[Term]:
     if op == "neg":
         return [Term(-c, factors) for c, factors in expand(args[0])]
     if op == "mul":
-        return _product(map(expand, args))
+        return multiplied(map(expand, args))
     if op == "div":
         below = args[1]
         if isinstance(below, Number) and below.value:
-            return _product([expand(args[0]), expand(Number(1 / below.value))])
-        return _product([expand(args[0]), _whole(build.div(ONE, below))])
-    if op == "pow" and args[1] == build.number(2) and len(base := expand(args[0])) <= 8:
-        return _product([base, base])
+            return multiplied([expand(args[0]), expand(Number(1 / below.value))])
+        return multiplied([expand(args[0]), whole(build.div(ONE, below))])
+    if op == "pow" and args[1] == build.number(2) and len(base := expand(args[0])) <= FEW:
+        return multiplied([base, base])
     if lift(f):
-        return _whole(f)
+        return whole(f)
     if op == "and":
-        return _product(expand(build.truth(arg)) for arg in _needed(args))
+        return multiplied(expand(build.truth(arg)) for arg in _needed(args))
     if op == "or":
         return _complement(build.all_of(*(build.call("not", arg) for arg in args)))
     if op == "not":
         return _complement(build.truth(args[0]))
     if op == "if":
         return _branches(args[0], expand(args[1]), expand(args[2]))
-    return _whole(f)
+    return whole(f)
 
 
 def hazards(f: Expr) -> list[Factors]:
@@ -113,11 +115,13 @@ def _is_partial(node: Expr) -> bool:
     return not (plain and node.op in ("div", "pow", "mod"))
 
 
-def _whole(f: Expr) -> list[Term]:
+def whole(f: Expr) -> list[Term]:
+    """`f` as one factor."""
     return [Term(Fraction(1), (f,))]
 
 
-def _product(parts: Iterable[list[Term]]) -> list[Term]:
+def multiplied(parts: Iterable[list[Term]]) -> list[Term]:
+    """The product of some sums, multiplied out."""
     terms = [Term(Fraction(1), ())]
     for part in parts:
         if len(terms) * len(part) > _MOST_TERMS:
@@ -128,8 +132,8 @@ def _product(parts: Iterable[list[Term]]) -> list[Term]:
 
 def _branches(condition: Expr, then: list[Term], otherwise: list[Term]) -> list[Term]:
     test = build.truth(condition)
-    taken = _product([expand(test), then]) if then else []
-    return taken + (_product([_complement(test), otherwise]) if otherwise else [])
+    taken = multiplied([expand(test), then]) if then else []
+    return taken + (multiplied([_complement(test), otherwise]) if otherwise else [])
 
 
 def _complement(f: Expr) -> list[Term]:
@@ -137,22 +141,22 @@ def _complement(f: Expr) -> list[Term]:
     if isinstance(f, Number):
         return expand(Number(1 - f.value))
     if not isinstance(f, Call) or lift(f):
-        return _whole(build.call("not", f) if build.is_condition(f) else build.sub(ONE, f))
+        return whole(build.call("not", f) if build.is_condition(f) else build.sub(ONE, f))
     op, args = f.op, f.args
     if op in ("and", "mul"):
         parts = [build.truth(arg) for arg in _needed(args)] if op == "and" else args
         terms, passed = [], expand(ONE)
         for part in parts:
-            terms += _product([passed, _complement(part)])
-            passed = _product([passed, expand(part)])
+            terms += multiplied([passed, _complement(part)])
+            passed = multiplied([passed, expand(part)])
         return terms
     if op == "or":
-        return _product(_complement(build.truth(arg)) for arg in args)
+        return multiplied(_complement(build.truth(arg)) for arg in args)
     if op == "not":
         return expand(build.truth(args[0]))
     if op == "if":
         return _branches(args[0], _complement(args[1]), _complement(args[2]))
-    return _whole(build.sub(ONE, f))
+    return whole(build.sub(ONE, f))
 
 
 def _needed(tests: Sequence[Expr]) -> Sequence[Expr]:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 
 import sympy
 from sympy.polys.matrices import DomainMatrix
 
-from markovc_backends.symbolic.facts import prune, segments, sure
+from markovc_backends.symbolic.facts import prune, segments, value_at
 from markovc_backends.symbolic.lattice import Lattice, name_loads
 from markovc_backends.symbolic.line import Line
 from markovc_backends.symbolic.nodes import Term, Total, guarded
@@ -18,9 +19,12 @@ from markovc_backends.symbolic.tidying import length, masked, tidy
 from markovc_backends.symbolic.translate import Translator
 from markovc_compiler.analysis.weight import K, Weight
 from markovc_compiler.expressions import build
-from markovc_compiler.expressions.tree import Call, Expr, Name, Parameter, Variable
+from markovc_compiler.expressions.tree import ZERO, Call, Expr, Name, Parameter, Variable
 from markovc_compiler.model import Model
 from markovc_compiler.moves import flow, jump
+
+_MOST_TERMS = 4
+"""A mean of a longer sum reads better as one sum over the states."""
 
 
 class ClosedForm:
@@ -31,15 +35,22 @@ class ClosedForm:
     ) -> None:
         self.model, self.weight, self.sheet = model, weight, symbols.sheet
         alphabet, names = self.sheet.alphabet, [c.name for c in weight.coordinates]
-        if all(is_letter(name) and alphabet.is_free(name) for name in names):
+        if all(
+            is_letter(n) and alphabet.is_free(n) and n not in weight.substitution for n in names
+        ):
             letters = [alphabet.add(name) for name in names]
         elif len(names) == 1:
             letters = alphabet.fresh("n x m j")
         else:
-            letters = alphabet.fresh("n x m j", range(1, len(names) + 1))
+            places = range(1, len(names) + 1)
+            letters = alphabet.fresh(alphabet.free_letter("n x m y", ["", *places]), places)
         self._x = dict(zip(names, alphabet.counters(letters), strict=True))
-        self._numbers = {x: i for i, x in enumerate(self._x.values(), 1)}
-        self._legend = {x: meanings.get(name, name) for name, x in self._x.items()}
+        own = [int(digits[-1]) for letter in letters if (digits := re.findall(r"\d+", letter))]
+        numbers = own if len(set(own)) == len(names) else list(range(1, len(names) + 1))
+        self._numbers = dict(zip(self._x.values(), numbers, strict=True))
+        self._legend = {
+            x: meanings.get(n, n) for n, x in self._x.items() if n not in weight.substitution
+        }
         known: dict[Expr, Term] = {Variable(name): x for name, x in self._x.items()}
         (known[K],) = alphabet.counters(alphabet.fresh("k j i l"))
         translate = symbols.translator(known)
@@ -90,7 +101,7 @@ class ClosedForm:
             assert pooled
             line = Line(pooled, self.sheet, below)
             line.loads = named
-            self._legend[n] = " + ".join(self._legend[x] for x in xs)
+            self._legend[n] = " + ".join(self._legend.get(x, x.name) for x in xs)
             self._pools[n] = {x: load / line.load for x, load in named.items()}
             return line
         return self._lattice(part, below)
@@ -110,8 +121,12 @@ class ClosedForm:
         self.sheet.conditions += [test for summer in self._own for test in summer.conditions]
         self.sheet.open_loads += [load for summer in self._own for load in summer.open_loads]
         self.sheet.legend |= self._legend
+        for name in self.weight.substitution:
+            self.sheet.remarks.append(
+                (f"The variable {name} is ", self.function(Variable(name)), ".")
+            )
         if len(self._own) > 1:
-            words = "The stationary distribution is the product of the distributions "
+            words = "The stationary distribution is the product of "
             self.sheet.remarks.append((words, *_listed([s.pi for s in self._own]), "."))
         if pooled:
             words = "Given their total, the counts that make it up are multinomial in their loads."
@@ -122,7 +137,7 @@ class ClosedForm:
         return next((form for form in forms if form is not None), None)
 
     def function(self, expr: Expr) -> Term:
-        return prune(self._translate(self.weight.in_coordinates(expr)), self._whole.facts)
+        return prune(self._translate(self.weight.in_coordinates(expr)), self._whole.support)
 
     def quantity(self, quantity: Call) -> Term | None:
         (arg,) = quantity.args
@@ -157,13 +172,14 @@ class ClosedForm:
         offset, moving = f.as_independent(*part.loads, as_Add=True)
         if offset == 1 and moving.could_extract_minus_sign() and isinstance(summer, Lattice):
             return 1 - self.mean(-moving)
+        if moving.is_Add and len(moving.args) <= _MOST_TERMS and len(part.loads) > 1:
+            terms = [self._by_balance(term, part, summer) for term in moving.args]
+            if None not in terms:
+                total = offset + sympy.Add(*terms)
+                return min(total, sympy.factor_terms(total), key=length)
         if isinstance(summer, Line) and summer.n in self._pools:
             pooled = self._given_total(f, summer.n)
             return self._lattice(part).mean(f) if pooled is None else summer.mean(pooled)
-        if f.is_Add and f.is_polynomial(*part.loads) and len(part.loads) > 1:
-            terms = [self._by_balance(term, part, summer) for term in moving.args]
-            if moving.is_Add and all(term is not None for term in terms) and len(terms) <= 4:
-                return offset + sympy.Add(*terms)
         return summer.mean(f)
 
     def _across(self, f: Term, parts: list[Part]) -> Term:
@@ -184,57 +200,53 @@ class ClosedForm:
 
     def _given_total(self, f: Term, n: Term) -> Term | None:
         """E[f | total = n], for an f that is linear in the counts once their total is known."""
-        first, *others = shares = self._pools[n]
-        f = f.xreplace({first: n - sum(others)})
-        f = f.replace(lambda t: t.is_Relational, lambda t: t.func(*map(sympy.expand, t.args)))
-        rational, parts = masked(f)
-        if any(part.has(*others) for part in parts.values()) or not rational.is_polynomial(*others):
-            return None
-        if sympy.Poly(rational, *others).total_degree() > 1:
-            return None
-        return f.xreplace({x: n * shares[x] for x in others})
+        shares, forms = self._pools[n], []
+        for first in shares:
+            others = [x for x in shares if x != first]
+            g = f.xreplace({first: n - sum(others)})
+            g = g.replace(lambda t: t.is_Relational, lambda t: t.func(*map(sympy.expand, t.args)))
+            rational, parts = masked(g)
+            if any(part.has(*others) for part in parts.values()):
+                continue
+            if rational.is_polynomial(*others) and sympy.Poly(rational, *others).is_linear:
+                forms.append(g.xreplace({x: n * shares[x] for x in others}))
+        return min(forms, key=length, default=None)
 
     def _by_balance(self, f: Term, part: Part, summer: Line | Lattice) -> Term | None:
         """If f(n + e)·w(n + e) = c·w(n) and f is 0 on the floor, its mean is c·P(n + e fits)."""
-        for x in (x for x in part.loads if f.has(x)):
-            try:
-                floor = prune(f.xreplace({x: sympy.S.Zero}))
-            except (TypeError, ValueError):  # SymPy will not compare an undefined value.
-                continue
-            if floor != 0:
+        condition, body = guarded(f)
+        pieces = (*sympy.And.make_args(condition), *sympy.Mul.make_args(body))
+        counts = [piece.free_symbols & part.loads.keys() for piece in pieces]
+        for x in (x for x in part.loads if {x} in counts):
+            if (room := summer.room(x)) is None or value_at(f, x, sympy.S.Zero) != 0:
                 continue
             facts = tuple(sympy.expand(fact.xreplace({x: x + 1})) for fact in part.facts)
             scale = prune(f.xreplace({x: x + 1}) * part.rise(x), facts)
-            if scale.has(*part.loads) and scale.has(sympy.Add) and length(scale) < 40:
+            if scale.has(*part.loads) and not scale.has(sympy.Max) and length(scale) < 40:
                 scale = tidy(scale)
-            if not scale.has(*part.loads) and (room := summer.room(x)) is not None:
+            if not scale.has(*part.loads):
                 forms = (tidy(scale * part.loads[x]), tidy(scale) * summer.loads[x])
                 return (forms[1] if scale == 1 else min(forms, key=length)) * room
         return None
 
     def _passage(self, target: Expr) -> Term | None:
-        """The time for a birth–death chain to climb from 0 to a level."""
+        """The time for a birth–death chain to reach a range of its states."""
         line, *others = self._own
-        if others or not isinstance(line, Line) or self._pools or self.weight.substitution:
+        if others or not isinstance(line, Line) or len(self.model.variables) > 1:
             return None
-        (variable,) = self.model.variables
+        (variable,), events = self.model.variables, self.model.events
         reached = segments(self.function(build.truth(target)), line.n, sympy.S.Zero, line.high)
         hits = [part for part in reached if part.value != 0]
-        if len(hits) != 1 or hits[0].value != 1 or self._translate(variable.start) != 0:
+        offset = self.function(Variable(variable.name)) - line.n
+        if len(hits) != 1 or hits[0].value != 1 or offset.has(line.n):
             return None
-        level, steps = hits[0].first, [jump(event) for event in self.model.events]
-        rising = [
-            event
-            for event, step in zip(self.model.events, steps, strict=True)
-            if step and self._translate(step[variable.name]) == 1
-        ]
-        birth = prune(
-            self.function(flow(self.model, rising)), (level - 1 - line.n, line.high - level)
-        )
-        time = line.passage(birth, sympy.S.Zero, level)
-        if sure(hits[0].last - level):
-            return time
-        return sympy.Piecewise((time, level <= hits[0].last), (sympy.oo, True))
+        steps = [self._translate((jump(event) or {}).get(variable.name, ZERO)) for event in events]
+
+        def rate(step: int) -> Term:
+            chosen = (event for event, own in zip(events, steps, strict=True) if own == step)
+            return self.function(flow(self.model, chosen))
+
+        return line.passage(self._translate(variable.start) - offset, hits[0], rate)
 
 
 def _listed(terms: list[Term]) -> list[str | Term]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 
 import sympy
 
@@ -24,6 +24,7 @@ from markovc_compiler.analysis.proof import prove
 from markovc_compiler.diagnostics import Diagnostic, SolveError, error, note, warning
 from markovc_compiler.expressions.tree import Call, Expr, parameters, quantities
 from markovc_compiler.model import Measure, Model
+from markovc_compiler.statespace.bounds import unbounded
 from markovc_compiler.statespace.explore import explore_part
 from markovc_compiler.statespace.order import with_queue_orders
 from markovc_compiler.statespace.values import chain_parameters, require_values
@@ -88,18 +89,24 @@ class Derivation:
         """A measure is written with the names of the measures before it."""
         sheet, named = self.sheet, dict[Expr, Term]()
         base, bodies = symbols.translator(dict(known.items())), dict[Term, Term]()
+        loads = {
+            d.body: d.head
+            for d in sheet.definitions.values()
+            if d.head.is_Symbol and length(d.body) > 2 and d.body.is_Mul
+        }
         for measure in section.measures:
             body = base.given(named)(measure.value)
             full = base(measure.value)
             if full.is_rational_function() and length(full) < 60:
                 full = min(full, tidy(full), key=length)
-            body = bodies.get(full) or min(body, full, key=_bulk)
+            body = bodies.get(full) or min(body, full, key=_bulk).xreplace(loads)
             if measure.name.endswith("="):
                 name = measure.name[:-1]
                 sheet.equations[name] = Definition(symbols.symbol(name), body)
                 continue
             head = sympy.Symbol(sheet.alphabet.add(f"<{measure.name}>", words(measure.name)))
-            sheet.results[measure.name] = Definition(head, body, also=spelt_out(body))
+            also = body.evalf(10) if body.is_Rational and body.q > 100 else spelt_out(body)
+            sheet.results[measure.name] = Definition(head, body, also=also)
             if isinstance(measure.value, Call) and _bulk(body) > 2:
                 named.setdefault(measure.value, head)
                 bodies.setdefault(full, head)
@@ -113,11 +120,15 @@ class Derivation:
         hidden = [g.servers for g in self.model.groups if g.hides_order]
         shape = shaping(model, asked).union(*map(parameters, hidden))
         while True:
-            self._pin(model, shape)
+            _require(model, shape)
             symbols = Symbols(model, self.sheet, self._pinned | shape)
             used = set().union(*map(parameters, expressions(model)))
             free = [name for name in model.parameters if name in used - symbols.pinned]
             try:
+                # The compiler's own search names a negative rate or a broken assertion.
+                valued = chain_parameters(model) <= model.values.keys()
+                if valued and not explore_part(model, _MOST_STATES).complete:
+                    raise TooLarge
                 chain = ExactChain(model, symbols.translator(), free, _MOST_STATES, deadline)
                 generators, ratios, reducible = chain.solve(asked)
                 known = dict(zip(asked, as_terms(ratios, generators, self.sheet), strict=True))
@@ -143,20 +154,20 @@ class Derivation:
             span = model.parameters[next(iter(taken))].span
             self.sheet.diagnostics.append(note("pinned", message, span, "choose others with --set"))
 
-    def _pin(self, model: Model, names: set[str]) -> None:
-        require_values(model, names)
-        for point in model.fixed_points:
-            if point.parameter in names:
-                message = f"`{point.parameter}` is a fixed point and shapes the chain, so there is no formula"
-                raise SolveError(error("no-formula", message, point.span, "use `markovc solve`"))
-        if chain_parameters(model) <= model.values.keys():
-            # The compiler's own search names a negative rate or a broken assertion, with its state.
-            if not explore_part(model, _MOST_STATES).complete:
-                raise _too_large(model, (), names - model.structural)
+
+def _require(model: Model, shape: set[str]) -> None:
+    require_values(model, shape)
+    for point in model.fixed_points:
+        if (name := point.parameter) in shape:
+            message = f"`{name}` is a fixed point and shapes the chain, so there is no formula"
+            raise SolveError(error("no-formula", message, point.span, "use `markovc solve`"))
 
 
+@lru_cache(maxsize=1024)
 def _bulk(term: Term) -> int:
-    return length(term) + 3 * len(term.atoms(sympy.Function))
+    return (
+        3 * (term.is_Rational and term.q > 100) + length(term) + 3 * len(term.atoms(sympy.Function))
+    )
 
 
 def closed_forms(
@@ -193,13 +204,13 @@ def reducible_warning(model: Model) -> Diagnostic:
 
 
 def _too_large(model: Model, free: Sequence[str], shape: Collection[str]) -> SolveError:
-    message = "there is no closed form, and the exact rational function is too large"
-    fixes = []
-    if free[1:]:
-        fixes.append(f"pin {', '.join(free[1:])} by keeping one symbol, as in --symbols {free[0]}")
-    elif free:
-        fixes.append(f"pin {free[0]} with --set")
+    why, fixes = "the rational function is too large", []
+    if free:
+        fixes.append(f"pin some of {', '.join(free)} with --set or --symbols")
     if sizes := [name for name in model.parameters if name in shape]:
         fixes.append(f"make {', '.join(sizes)} smaller with --set")
+    if endless := unbounded(model):
+        why, fixes = "the chain may be infinite", [f"give {', '.join(endless)} an upper bound"]
     fixes.append("get numbers from `markovc solve` or `markovc sweep`")
+    message = f"no closed form was found, and {why}"
     return SolveError(error("too-large", message, model.variables[0].span, "; or ".join(fixes)))

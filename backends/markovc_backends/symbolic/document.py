@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 from markovc_backends.symbolic.notation import BREAK, Latex, Notation, unbroken
 from markovc_backends.symbolic.sheet import Definition, Sentence
@@ -29,6 +29,7 @@ class Page:
     blocks: Sequence[Sentence | list[Definition]]
     needs: Callable[[Definition], list[Definition]]
     """The definitions that one formula uses."""
+    _written: dict[tuple[str, Definition], str] = field(default_factory=dict)
 
     def text(self) -> str:
         return _as_text(self)
@@ -43,8 +44,13 @@ class Page:
         """One formula on one line, followed by the definitions of the names in it."""
         found = {}
         for key, write in (("latex", Latex(self.alphabet)), ("text", Notation(self.alphabet))):
-            shown = known if known.also is None else Definition(known.head, known.also)
-            where = [f"{write(d.head)} = {write(d.body)}" for d in self.needs(shown)]
+            shown = (
+                known if not known.also or known.also.is_Float else replace(known, body=known.also)
+            )
+            for d in (needed := self.needs(shown)):
+                if (key, d) not in self._written:
+                    self._written[key, d] = f"{write(d.head)} = {write(d.body)}"
+            where = [self._written[key, d] for d in needed]
             rest = write.forms["where"] + f",{write.forms['wide']}".join(where) if where else ""
             found[key] = unbroken(write(shown.body) + rest)
         return found
@@ -52,10 +58,9 @@ class Page:
 
 def _sides(known: Definition, write: Notation) -> tuple[str, str]:
     """The left side, and all that follows it."""
-    equals, gap = write.forms["=="], write.forms["wide"]
-    right = "".join(
-        BREAK + equals + write(side) for side in (known.body, known.also) if side is not None
-    )
+    gap, right = write.forms["wide"], BREAK + write.forms["=="] + write(known.body)
+    if known.also is not None:
+        right += BREAK + write.forms["about" if known.also.is_Float else "=="] + write(known.also)
     if known.domain:
         right += "," + BREAK + gap + unbroken(write.conditions(known.domain))
     return unbroken(write(known.head)), right[1:]
@@ -127,6 +132,7 @@ _SIGNS = (
     r" \le ",
     r" \ge ",
     r" \ne ",
+    r" \approx ",
     r" \big/",
     r" \text{ ",
     r" \qquad",

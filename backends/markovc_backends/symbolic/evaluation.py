@@ -7,7 +7,7 @@ import operator
 import time
 from collections.abc import Callable, Mapping
 from fractions import Fraction
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import sympy
@@ -100,6 +100,7 @@ class Evaluation:
             name: list(map(rational, x)) if isinstance(x, tuple) else rational(x)
             for name, x in values.items()
         }
+        self._given, self._free = frozenset(values), dict[Term, frozenset[str]]()
         self._compiled: dict[Term, Callable[[], Any]] = {}
 
     def __call__(self, term: Term) -> Any:
@@ -163,16 +164,30 @@ class Evaluation:
 
     def _iterated(self, term: Term) -> Callable[[], Rational]:
         """The value is remembered for each value of the outer indices that it depends on."""
-        run = self._compile(term.function)
-        needs = {s.name for s in term.function.free_symbols if isinstance(s, sympy.Symbol)}
+        inner = self._compile(term.function)
         for index, first, last in term.limits:
-            needs = needs - {index.name} | {
-                s.name for s in sympy.Tuple(first, last).atoms(sympy.Symbol)
-            }
-            keys = sorted(name for name in needs if not isinstance(self._values.get(name), list))
             ends = self._compile(first), self._compile(last)
-            run = self._loop(isinstance(term, sympy.Sum), index.name, *ends, run, keys)
+            inner = partial(self._loop, isinstance(term, sympy.Sum), index.name, *ends, inner)
+        outer = sorted(self._names(term) - self._given)
+        known: dict[tuple[int, ...], Rational] = {}
+
+        def run() -> Rational:
+            key = tuple(int(self._values[name].p) for name in outer)
+            if key not in known:
+                known[key] = inner()
+            return known[key]
+
         return run
+
+    def _names(self, term: Term) -> frozenset[str]:
+        """The free symbols. SymPy's own search takes long in nested sums."""
+        if term not in self._free:
+            found = frozenset([term.name] if isinstance(term, sympy.Symbol) else [])
+            found = found.union(*map(self._names, term.args))
+            if isinstance(term, sympy.Sum | sympy.Product):
+                found -= {index.name for index, _, _ in term.limits}
+            self._free[term] = found
+        return self._free[term]
 
     def _loop(
         self,
@@ -181,35 +196,26 @@ class Evaluation:
         first: Callable[[], Rational],
         last: Callable[[], Rational],
         body: Callable[[], Rational],
-        keys: list[str],
-    ) -> Callable[[], Rational]:
-        values, known = self._values, dict[tuple[Any, ...], Rational]()
-
-        def run() -> Rational:
-            key = tuple(str(values.get(name)) for name in keys)
-            if key in known:
-                return known[key]
-            outer, low, high = values.get(index), _whole(first()), last()
-            endless = isinstance(high, float)
-            total, small = fmpq(int(not adding)), 0
-            for i in range(low, low + _LONGEST_SERIES if endless else int(high.floor()) + 1):
-                if time.monotonic() > self._deadline:
-                    raise TooLarge
-                values[index] = fmpq(i)
-                part = body()
-                total = total + part if adding else total * part
-                if endless:
-                    self.is_exact = False
-                    small = small + 1 if abs(part) <= _NEGLIGIBLE * abs(total) else 0
-                    if small > (3 if total else 30):
-                        break
-            else:
-                if endless:
-                    raise TooLarge
-            values[index], known[key] = outer, total
-            return total
-
-        return run
+    ) -> Rational:
+        values, low, high = self._values, _whole(first()), last()
+        outer, endless = values.get(index), isinstance(high, float)
+        total, small = fmpq(int(not adding)), 0
+        for i in range(low, low + _LONGEST_SERIES if endless else int(high.floor()) + 1):
+            if time.monotonic() > self._deadline:
+                raise TooLarge
+            values[index] = fmpq(i)
+            part = body()
+            total = total + part if adding else total * part
+            if endless:
+                self.is_exact = False
+                small = small + 1 if abs(part) <= _NEGLIGIBLE * abs(total) else 0
+                if small > (3 if total else 30):
+                    break
+        else:
+            if endless:
+                raise TooLarge
+        values[index] = outer
+        return total
 
 
 def _entry(items: list[Rational], k: Rational) -> Rational:

@@ -21,7 +21,11 @@ _MOST_CASES = 2
 _MOST_PAIRED = 4
 
 
+@lru_cache(maxsize=1 << 14)
 def _flat(term: Term) -> Term:
+    """The term with its products multiplied out, inside functions too."""
+    if term.is_Add:
+        return sympy.Add(*map(_flat, term.args))
     return sympy.expand(term, power_base=False, power_exp=False, multinomial=False, log=False)
 
 
@@ -60,11 +64,13 @@ def slack(test: Term) -> Term | None:
     if not isinstance(test, sympy.Le | sympy.Ge | sympy.Lt | sympy.Gt):
         return None
     gap = _flat((test.gts - test.lts).replace(lambda t: t.func in _EXTREMES, _without_content))
+    gap = gap.primitive()[1] if gap.is_Add else gap
     if isinstance(test, sympy.Le | sympy.Ge):
         return gap
     return gap - 1 if gap.is_integer else None
 
 
+@lru_cache(maxsize=1 << 14)
 def _without_content(extreme: Term) -> Term:
     content = abs(sympy.gcd_list([arg.as_content_primitive()[0] for arg in extreme.args if arg]))
     if content in (0, 1) or not content.is_Rational:
@@ -95,6 +101,14 @@ def prune(term: Term, facts: Facts = ()) -> Term:
         if _holds(term, facts):
             return sympy.true
         return sympy.false if _holds(term.negated, facts) else term
+    if isinstance(term, sympy.And | sympy.Or) and len(term.args) <= _MOST_PAIRED:
+        # A disjunction is pruned as the conjunction of the opposites.
+        gaps = {t: slack(t if isinstance(term, sympy.And) else sympy.Not(t)) for t in term.args}
+        for test in term.args:
+            others = tuple(gap for t, gap in gaps.items() if t != test and gap is not None)
+            if gaps[test] is not None and sure(gaps[test], facts + others):
+                del gaps[test]
+        return term.func(*gaps)
     if isinstance(term, _EXTREMES):
         sign, kept = 1 if isinstance(term, sympy.Max) else -1, list(term.args)
         for arg in term.args:
@@ -102,6 +116,14 @@ def prune(term: Term, facts: Facts = ()) -> Term:
                 kept.remove(arg)
         return term if len(kept) == len(term.args) else term.func(*kept)
     return term
+
+
+def value_at(term: Term, k: Term, place: Term) -> Term:
+    """NaN where the term is undefined."""
+    try:
+        return prune(term.xreplace({k: place}))
+    except (TypeError, ValueError):  # SymPy will not compare an undefined value.
+        return sympy.nan
 
 
 def least(*terms: Term) -> Term:

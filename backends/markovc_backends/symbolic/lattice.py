@@ -8,9 +8,11 @@ Kelly, "Loss networks", and throughputs are multiples of G(N − 1)/G(N), as in 
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import sympy
 
-from markovc_backends.symbolic.facts import line_of, slack, sure
+from markovc_backends.symbolic.facts import slack, sure
 from markovc_backends.symbolic.nodes import Member, Space, Term, Total, guarded
 from markovc_backends.symbolic.parts import Part, furthest
 from markovc_backends.symbolic.products import as_cases, product_cases
@@ -34,10 +36,14 @@ class Lattice:
         self._weight = sheet.define(self._name("w W v"), sympy.Mul(*factors, *part.sharing), xs)
         rules = (*part.limits, *part.populations)
         self._used = [used for used, _ in rules]
+        self._needs = {x: [_step(used, x) for used in self._used] for x in xs}
+        """What one more in a coordinate takes of each limit and population."""
+        self._ranges: dict[tuple[Term, ...], tuple[list[tuple[Term, Term, Term]], list[Term]]] = {}
         self._sizes = sizes = [size for _, size in rules]
         self._is_family = 0 < len(rules) <= _MOST_ARGUMENTS and all(
-            line_of(used, x) for used, _ in rules for x in xs
+            not need.has(*xs) for needs in self._needs.values() for need in needs
         )
+        self._is_family &= len(rules) <= 2 or not any(used.is_Symbol for used in self._used)
         args = self._arguments() if self._is_family else []
         tests = [
             _at_most(used, size) if i < len(part.limits) else sympy.Eq(used, size, evaluate=False)
@@ -91,57 +97,69 @@ class Lattice:
 
     def _over(self, body: Term, sizes: list[Term], space: Term, *more: tuple[Term, Term]) -> Term:
         """The sum over the space of these sizes. Each of `more` is a condition and its caption."""
-        count = len(self.part.limits)
-        rules = list(zip(self._used, sizes, strict=True))
-        ranges, tests = [], [condition for condition, _ in more]
+        if (key := tuple(sizes)) not in self._ranges:
+            self._ranges[key] = self._nested(sizes)
+        ranges, tests = self._ranges[key]
+        caption = [Member(sympy.Tuple(*self._xs), space, sympy.true), *(said for _, said in more)]
+        return Total.of(body, ranges, sympy.And(*tests, *(test for test, _ in more)), caption)
+
+    def _nested(self, sizes: list[Term]) -> tuple[list[tuple[Term, Term, Term]], list[Term]]:
+        """The range of each coordinate given those before it, and the limits that give none."""
+        ranges, tests = [], []
         for i, x in enumerate(self._xs):
-            later = dict.fromkeys(self._xs[i + 1 :], 0)
+            later = dict.fromkeys(self._xs[i + 1 :], sympy.S.Zero)
             first, ends = sympy.S.Zero, [sympy.oo]
-            for j, (used, size) in enumerate(rules):
+            for j, (used, size) in enumerate(zip(self._used, sizes, strict=True)):
                 if not used.has(x):
                     continue
                 if (end := furthest(used.xreplace(later), size, x)) is None:
                     tests.append(used <= size)
                     continue
                 ends.append(end)
-                if j >= count and not used.has(*later):
+                if j >= len(self.part.limits) and not used.has(*later):
                     first = end if used != x else sympy.Max(0, end)
             ranges.append((x, first, _lowest(ends)))
-        caption = [Member(sympy.Tuple(*self._xs), space, sympy.true), *(shown for _, shown in more)]
-        return Total.of(body, ranges, sympy.And(*tests), caption)
+        return ranges, tests
 
     def spelt_out(self, call: Term) -> None:
         return None
 
-    def _needs(self, x: Term) -> list[Term]:
-        return [sympy.expand(used.xreplace({x: x + 1}) - used) for used in self._used]
-
     def room(self, x: Term) -> Term | None:
         """Σ w(n)/G over the states n such that n + e is in the space."""
-        if not any(self._needs(x)):
+        if not any(self._needs[x]):
             return sympy.S.One
         if not self._is_family:
             return None
         return self._constant.func(*self._fewer(x)) / self._constant
 
     def _fewer(self, x: Term) -> list[Term]:
-        return [size - need for size, need in zip(self._sizes, self._needs(x), strict=True)]
+        return [size - need for size, need in zip(self._sizes, self._needs[x], strict=True)]
+
+    @cached_property
+    def _fitting(self) -> dict[Term, tuple[Term, ...]]:
+        """For each coordinate, the terms that are not negative exactly where one more fits."""
+        return {
+            x: tuple(
+                slack(sympy.Le(used.xreplace({x: x + 1}), bound, evaluate=False))
+                for used, bound in self.part.limits
+                if used.has(x)
+            )
+            for x in self._xs
+        }
 
     def _refused(self, condition: Term) -> Term | None:
         """The coordinate, if any, for which the condition says that one more does not fit."""
-        admitted = sympy.Not(condition)
-        tests = sympy.And.make_args(sympy.to_nnf(admitted, simplify=False))
-        gaps = tuple(map(slack, tests))
+        tests = sympy.And.make_args(sympy.to_nnf(sympy.Not(condition), simplify=False))
+        gaps, facts = tuple(map(slack, tests)), self.part.facts
         if None in gaps or self.part.populations:
             return None
-        facts = self.part.facts
-        for x in self._xs:
-            after = (u.xreplace({x: x + 1}) <= b for u, b in self.part.limits if u.has(x))
-            fitting = tuple(gap for gap in map(slack, after) if gap is not None)
-            if set(fitting) & set(gaps) and len(fitting) == sum(map(bool, self._needs(x))):
-                one_way = all(gap in fitting or sure(gap, facts + fitting) for gap in gaps)
-                if one_way and all(gap in gaps or sure(gap, facts + gaps) for gap in fitting):
-                    return x
+
+        def follow(these: tuple[Term, ...], those: tuple[Term, ...]) -> bool:
+            return all(gap in those or sure(gap, facts + those) for gap in these)
+
+        for x, fitting in self._fitting.items():
+            if set(fitting) & set(gaps) and follow(gaps, fitting) and follow(fitting, gaps):
+                return x
         return None
 
     def mean(self, f: Term) -> Term:
@@ -159,6 +177,11 @@ class Lattice:
                 more = [(condition, Member(after, self._space, sympy.S(fits)))]
                 break
         return scale * self._over(body * self.pi, self._sizes, self._space, *more)
+
+
+def _step(used: Term, x: Term) -> Term:
+    own = used.as_independent(x, as_Add=True)[1]
+    return sympy.expand(own.xreplace({x: x + 1}) - own, deep=False)
 
 
 def _at_most(used: Term, size: Term) -> Term:

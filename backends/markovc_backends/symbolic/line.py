@@ -2,11 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import sympy
 from sympy.core.function import AppliedUndef
 from sympy.functions.combinatorial.numbers import stirling
 
-from markovc_backends.symbolic.facts import Segment, greatest, least, line_of, prune, segments, sure
+from markovc_backends.symbolic.facts import (
+    Segment,
+    greatest,
+    least,
+    line_of,
+    prune,
+    segments,
+    sure,
+    value_at,
+)
 from markovc_backends.symbolic.nodes import Between, Repeated, Term, Total, guarded, only_if
 from markovc_backends.symbolic.parts import Part, furthest
 from markovc_backends.symbolic.products import as_cases, product_cases
@@ -42,9 +53,13 @@ class Line:
         self.ratio = prune(part.rise(n).xreplace({n: k}), facts)
         *_, tail = segments(self.ratio, k, sympy.S.Zero, sympy.oo)
         geometric = self.high == sympy.oo and not tail.value.has(k) and not unsolved
-        self.load = sheet.abbreviate(
-            load, "a A y" if geometric and tail.first else "rho a r", below
+        letters = "a A y" if geometric and tail.first else "rho a r"
+        is_load = (
+            sympy.numer(load).free_symbols
+            or not load.free_symbols
+            or not self.ratio.has(sympy.Piecewise)
         )
+        self.load = sheet.abbreviate(load, letters, below) if is_load else load
         self.loads = {n: self.load}
         self._cases = [
             (last, sympy.powsimp(self.load**n * phi, combine="exp") * only_if(sympy.And(*unsolved)))
@@ -106,6 +121,7 @@ class Line:
 
     def _weigh(self, f: Term, first: Term, last: Term) -> Term:
         """Σ f(n)·w(n) over a range."""
+        f = prune(f, (self.n - first, last - self.n)) if last != sympy.oo else f
         if first.is_Integer and last.is_Integer and last - first < _WRITTEN_OUT:
             places = map(sympy.S, range(first, last + 1))
             return sympy.Add(*(f.xreplace({self.n: i}) * self.weight(i) for i in places))
@@ -133,8 +149,9 @@ class Line:
         if not parts:
             return sympy.S.Zero
         first, last, value = parts[0]
-        if len(parts) > 1:
-            first, last, value = self._support(f)
+        support = self._support(f)
+        if len(parts) > 1 or support.first == support.last:
+            first, last, value = support
         if last == sympy.oo and (found := self._to_infinity(f, parts)) is not None:
             return found
         if first == last:
@@ -151,7 +168,7 @@ class Line:
             return ranges[0]._replace(value=body)
         if self.high != sympy.oo:
             inner = prune(f, (self.high - 1 - n,))
-            if prune(inner.xreplace({n: self.high})) == prune(f.xreplace({n: self.high})):
+            if inner != f and value_at(inner, n, self.high) == value_at(f, n, self.high):
                 f = inner
         return Segment(zero, self.high, f)
 
@@ -182,9 +199,31 @@ class Line:
         head = 0 if first == start else self._weigh(f if parts[1:] else value, first, start - 1)
         return (head + tail * self.weight(start)) / self._constant
 
-    def passage(self, birth: Term, start: Term, target: Term) -> Term:
-        """The mean time to climb: Σ_{start ≤ n < target} Σ_{j ≤ n} w(j)/(birth(n)·w(n))."""
-        alphabet, n = self.sheet.alphabet, self.n
+    def passage(self, start: Term, target: Segment, rate: Callable[[int], Term]) -> Term | None:
+        """The mean time from `start` to a range of states. `rate` gives that of a step of ±1.
+
+        A step up from n takes Σ_{j ≤ n} w(j)/(birth(n)·w(n)) on average, and a step down takes
+        Σ_{j ≥ n} w(j)/(death(n)·w(n)).
+        """
+        alphabet, n, high = self.sheet.alphabet, self.n, self.high
         (j,) = alphabet.counters(alphabet.fresh("j i l"))
-        below = Total.of(self._weight.xreplace({n: j}), [(j, 0, n)])
-        return Total.of(below / (birth * self._weight), [(n, start, target - 1)])
+        if start == 0 or target.last == high:
+            step, behind, path = (
+                prune(rate(1), (high - 1 - n,) * (high != sympy.oo)),
+                (j, 0, n),
+                (n, start, target.first - 1),
+            )
+        elif start == high or target.first == 0:
+            step, behind, path = (
+                prune(rate(-1), (n - 1,)),
+                (j, n, high),
+                (n, target.last + 1, start),
+            )
+        else:
+            return None
+        time = Total.of(
+            Total.of(self._weight.xreplace({n: j}), [behind]) / (step * self._weight), [path]
+        )
+        if target.last == sympy.oo or sure(target.last - target.first):
+            return time
+        return sympy.Piecewise((time, prune(target.first <= target.last)), (sympy.oo, True))

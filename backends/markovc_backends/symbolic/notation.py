@@ -67,8 +67,9 @@ class Notation:
         "otherwise": " otherwise",
         "indicator": "1",
         "wide": "   ",
+        "about": " ≈ ",
         "where": ",   where ",
-        "such that": " ≥ 0 : ",
+        "from 0": " ≥ 0",
     }
     fences: ClassVar[dict[str, tuple[str, str]]] = {
         "round": ("(", ")"),
@@ -110,6 +111,9 @@ class Notation:
 
     def power(self, base: str, exponent: tuple[str, int]) -> str:
         return f"{base}^{self._at(exponent, _ATOM)}"
+
+    def entry(self, name: str, place: int) -> str:
+        return f"{name}[{place}]"
 
     def special(self, name: str, args: Sequence[Term]) -> tuple[str, int]:
         return self.operator(name) + self.fenced(self.listed(args)), _ATOM
@@ -181,6 +185,8 @@ class Notation:
             fence = "square" if name in ("E[]", "Var[]") else "round"
             return self._name(name) + self.fenced(self.state(args), fence), _ATOM
         if isinstance(term, sympy.Indexed):
+            if term.indices[0].is_Integer:
+                return self.entry(self._name(term.base.name), int(term.indices[0])), _ATOM
             return self._name(term.base.name) + self.fenced(self.listed(term.indices)), _ATOM
         if isinstance(term, sympy.IndexedBase):
             return self._name(term.name), _ATOM
@@ -203,7 +209,8 @@ class Notation:
             sign = self.forms["in" if args[2] else "not in"]
             return self.state(args[0]) + sign + self(args[1]), _SUM
         if isinstance(term, Space):
-            inside = self.state(args[0]) + self.forms["such that"] + self.conditions(args[1:])
+            inside = self.state(args[0]) + self.forms["from 0"]
+            inside += f" : {self.conditions(args[1:])}" if args[1:] else ""
             return self.fenced(inside, "curly"), _ATOM
         if isinstance(term, sympy.factorial):
             return self._at(self._write(args[0]), _ATOM) + "!", _POWER
@@ -226,7 +233,7 @@ class Notation:
             size = -part if minus else part
             text = self.sealed(self._at(self._write(size), _PRODUCT))
             if part.is_Number:
-                place = 4 if whole and all(t.is_polynomial() for t in term.args) else 0
+                place = 4 if len(term.args) > 4 or (whole and term.is_polynomial()) else 0
             else:
                 place = 1 if part.has(Iterated) else 3 - bool(self._counts(part))
             rows.append(((minus, place, self._rank(size)), text))
@@ -370,6 +377,10 @@ class Notation:
 
     def _condition(self, test: Term) -> str:
         if test.is_Relational:
+            # SymPy divides a comparison by its leading coefficient.
+            scale = sympy.ilcm(*(side.primitive()[0].q for side in test.args))
+            if scale > 1 and self._counts(test):
+                test = test.func(test.lhs * scale, test.rhs * scale, evaluate=False)
             if len(self._counts(test.rhs)) > len(self._counts(test.lhs)) or (
                 test.lhs.is_Number and not test.rhs.is_Number
             ):
@@ -401,8 +412,9 @@ class Latex(Notation):
         "if": r" \text{ if } ",
         "otherwise": r" \text{ otherwise}",
         "indicator": r"\mathbf{1}",
-        "such that": r" \ge \mathbf{0} : ",
+        "from 0": r" \ge \mathbf{0}",
         "gap": r"\ ",
+        "about": r" \approx ",
         "where": r" \qquad \text{where } ",
         "wide": r" \qquad ",
     }
@@ -456,6 +468,9 @@ class Latex(Notation):
         if BREAK not in base and not base.endswith(")") and re.search(r"[\^']", base):
             base = f"{{{base}}}"
         return f"{base}^{{{self._inline(exponent[0])}}}"
+
+    def entry(self, name: str, place: int) -> str:
+        return f"{name}({place})" if "_" in name else f"{name}_{{{place}}}"
 
     def _name(self, name: str) -> str:
         latex = super()._name(name)

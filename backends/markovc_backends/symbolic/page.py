@@ -88,22 +88,19 @@ def _symbols(model: Model, sheet: Sheet, shown: Sequence[Definition]) -> Iterato
     if about := [(x, f": {d}") for n, x in used.items() if (d := model.parameters[n].description)]:
         yield ("Parameters. ", *_joined([(x, d.rstrip(". \n")) for x, d in about], "; ", "; "), ".")
     own = [x for name, x in used.items() if not model.parameters[name].definition]
-    clauses: list[Sentence] = []
-    for kind, chosen in (
-        ("whole", [x for x in own if x.is_integer and not x.is_positive]),
-        ("whole and positive", [x for x in own if x.is_integer and x.is_positive]),
-        ("positive", [x for x in own if x.is_positive and not x.is_integer]),
-    ):
-        if chosen:
-            clauses.append(
-                (*_joined((x,) for x in chosen), f" {'are' if chosen[1:] else 'is'} {kind}")
-            )
-    said: Sentence = ("The formulas hold for all values that the spec allows",)
-    said += (" where ", *_joined(clauses, ", ", ", and ")) if clauses else ()
+    kinds = {
+        "whole ": [x for x in own if x.is_integer and not x.is_positive],
+        "whole positive ": [x for x in own if x.is_integer and x.is_positive],
+        "positive ": [x for x in own if x.is_positive and not x.is_integer],
+    }
+    said: Sentence = ()
+    if clauses := [(f"for {kind}", *_joined((x,) for x in xs)) for kind, xs in kinds.items() if xs]:
+        allowed = ", as far as the spec allows them. "
+        said = ("The formulas hold ", *_joined(clauses, ", ", ", and "), allowed)
     if tests := [(test,) for test in sheet.conditions if test != sympy.true]:
-        said += (". The chain must be stable: ", *_joined(tests))
-    if own or tests:
-        yield (*said, ".")
+        said += ("The chain must be stable: ", *_joined(tests), ".")
+    if said:
+        yield said
     if bodies.has(Entry, sympy.Indexed):
         yield ("The entries of a list count from 0, and are 0 past its end.",)
 

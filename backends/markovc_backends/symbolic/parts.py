@@ -10,7 +10,7 @@ import sympy
 
 from markovc_backends.symbolic.facts import Facts, prune, sure
 from markovc_backends.symbolic.nodes import Repeated, Term
-from markovc_backends.symbolic.products import product_cases
+from markovc_backends.symbolic.products import product_cases, sources_of
 from markovc_backends.symbolic.tidying import tidy
 from markovc_backends.symbolic.translate import Translator
 from markovc_compiler.analysis.weight import K, Weight
@@ -34,7 +34,16 @@ class Part:
     @cached_property
     def facts(self) -> Facts:
         spare = [bound - used for used, bound in (*self.limits, *self.populations)]
-        return tuple(map(sympy.expand, [*spare, *(used - n for used, n in self.populations)]))
+        spare += [used - size for used, size in self.populations]
+        return tuple(sympy.expand(gap).primitive()[1] for gap in spare)
+
+    @cached_property
+    def support(self) -> Facts:
+        """What holds wherever the weight is not 0: no more calls than there are sources."""
+        sources = [
+            (s, sources_of(f, self.k)) for s, r in self.steps for f in sympy.Mul.make_args(r)
+        ]
+        return (*self.facts, *(most - s for s, most in sources if most is not None))
 
     def rise(self, x: Term) -> Term:
         """w(x + e)/w(x) over the load, for one more in this coordinate."""

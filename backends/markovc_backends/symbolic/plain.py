@@ -2,12 +2,25 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import sympy
 from sympy.core.function import AppliedUndef
 
 from markovc_backends.symbolic.facts import sure
 from markovc_backends.symbolic.nodes import Balance, Entry, Iterated, Term, Total, only_if
 from markovc_backends.symbolic.sheet import Sheet, name_of
+
+
+@lru_cache(maxsize=1024)
+def _not_backwards(first: Term, last: Term, outer: tuple[Term, ...]) -> Term:
+    """The end of a range, raised where SymPy would count the range as negative.
+
+    The `outer` indices of a state space leave room for 0 here, if there is room when they are 0.
+    """
+    if sure((last - first + 1).xreplace(dict.fromkeys(outer, sympy.S.Zero))):
+        return last
+    return sympy.Max(last, first - 1, evaluate=False)
 
 
 class Plain:
@@ -40,9 +53,9 @@ class Plain:
             return self._balance(*term.args)
         args = [self(arg) for arg in term.args]
         # With no assumptions to go by, SymPy would search long and decide nothing.
-        if (term.is_Relational or isinstance(term, sympy.Min | sympy.Max)) and term.free_symbols:
-            if any(arg.free_symbols for arg in args):
-                return term.func(*args, evaluate=False)
+        compares = term.is_Relational or isinstance(term, sympy.Min | sympy.Max)
+        if compares and not all(arg.is_number for arg in args):
+            return term.func(*args, evaluate=False)
         return term.func(*args) if args else term
 
     def _iterated(self, term: Term) -> Term:
@@ -60,22 +73,10 @@ class Plain:
                 body = body.xreplace({index: first})
             else:
                 limits.append((index, first, last))
-        origin = dict.fromkeys(indices, sympy.S.Zero) if caption else {}
-        ends = [
-            (
-                index,
-                first,
-                last
-                if sure((last - first + 1).xreplace(origin))
-                else sympy.Max(last, first - 1, evaluate=False),
-            )
-            for index, first, last in limits
-        ]
+        origin = tuple(indices) if caption else ()
+        ends = [(self(i), self(a), self(_not_backwards(a, b, origin))) for i, a, b in limits]
         kind = sympy.Sum if isinstance(term, Total) else sympy.Product
-        inside = self(body)
-        return self(outside) * (
-            kind(inside, *(tuple(map(self, end)) for end in ends)) if ends else inside
-        )
+        return self(outside) * (kind(self(body), *ends) if ends else self(body))
 
     def _balance(self, n: Term, channels: Term, calls: Term) -> Term:
         """Q(x) as a sum over the last state y within capacity on the way up to x.

@@ -6,17 +6,18 @@ import sympy
 
 from markovc_backends.symbolic.facts import line_of, segments
 from markovc_backends.symbolic.nodes import Repeated, Term
+from markovc_backends.symbolic.tidying import tidy
 
 
-def _unclipped(base: Term, k: Term) -> Term:
-    """max(0, M − k) as M − k: for a whole M the product is 0 from the same place on."""
-    if isinstance(base, sympy.Max) and len(base.args) == 2 and 0 in base.args:
-        line = line_of(sum(base.args), k)
-        if line and line[0].is_Number and line[0] < 0:
-            root = -line[1] / line[0]
-            if root.is_integer and root.is_nonnegative:
-                return sum(base.args)
-    return base
+def sources_of(factor: Term, k: Term) -> Term | None:
+    """M, if the factor is a multiple of M − k or of max(0, M − k), and M is a count."""
+    if isinstance(factor, sympy.Max) and len(factor.args) == 2 and 0 in factor.args:
+        factor = sum(factor.args)
+    line = line_of(factor, k)
+    if line and line[0].is_Number and line[0] < 0:
+        root = -line[1] / line[0]
+        return root if root.is_integer and root.is_nonnegative else None
+    return None
 
 
 def _of_factor(factor: Term, k: Term, first: Term, end: Term) -> Term | None:
@@ -30,7 +31,9 @@ def _of_factor(factor: Term, k: Term, first: Term, end: Term) -> Term | None:
             return None
         total = line[0] * (end * (end - 1) - first * (first - 1)) / 2 + line[1] * count
         return base ** sympy.factor(total)
-    if not exponent.is_Integer or not (line := line_of(_unclipped(base, k), k)):
+    if isinstance(base, sympy.Max) and sources_of(base, k) is not None:
+        base = sum(base.args)  # The product is 0 from the same place on.
+    if not exponent.is_Integer or not (line := line_of(base, k)):
         return None
     # A slope that is a symbol may be 0, as Z − 1 is for Poisson traffic.
     if not line[0].is_Number or not line[0]:
@@ -60,16 +63,22 @@ def product_cases(ratio: Term, k: Term, s: Term) -> list[tuple[Term, Term]]:
     if left == 1:
         return [(sympy.oo, closed)]
     parts = list(segments(left, k, sympy.S.Zero, sympy.oo))
-    ordered = all(not part.first.has(sympy.Max) and not part.last.has(sympy.Min) for part in parts)
+    ordered = len(parts) == 2 or not any(
+        part.last.has(sympy.Min) or part.first.has(sympy.Max) for part in parts
+    )
+    ends = [*(part.first for part in parts[1:]), sympy.oo]
     cases, before = [], sympy.S.One
-    for first, last, value in parts if ordered and len(parts) <= 3 else ():
-        run, rest = _of_all(value, k, first, s)
-        if rest != 1 or value == 0:
+    for (first, _, value), end in (
+        zip(parts, ends, strict=True) if ordered and 1 < len(parts) <= 3 else ()
+    ):
+        run, rest = _of_all(tidy(value, k), k, first, s)
+        if value == 0 or (rest != 1 and (end != sympy.oo or closed.has(sympy.factorial))):
             break
-        cases.append((last + 1, sympy.powsimp(closed * before * run, combine="exp")))
-        if last == sympy.oo:
+        run *= Repeated.of(rest, [(k, first, s - 1)]) if rest != 1 else 1
+        cases.append((end, sympy.powsimp(closed * before * run, combine="exp")))
+        if end == sympy.oo:
             return cases
-        before *= run.xreplace({s: last + 1})
+        before *= run.xreplace({s: end})
     if closed.has(sympy.factorial) and left.is_Pow and left.exp < 0:
         closed, left = 1, ratio
     else:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import sympy
 from sympy.core.function import AppliedUndef
@@ -30,6 +31,11 @@ class Definition:
 
 def name_of(head: Term) -> Term:
     return head.func if isinstance(head, AppliedUndef) else head
+
+
+@lru_cache(maxsize=1024)
+def _names_in(term: Term) -> frozenset[Term]:
+    return frozenset(map(name_of, term.atoms(sympy.Symbol, AppliedUndef)))
 
 
 @dataclass
@@ -92,8 +98,8 @@ class Sheet:
         needed, pending = set(), list(terms)
         named = self.definitions | {known.head: known for known in self.results.values()}
         while pending:
-            for node in sympy.preorder_traversal(pending.pop()):
-                if (name := name_of(node)) in named and name not in needed:
+            for name in _names_in(pending.pop()):
+                if name in named and name not in needed:
                     needed.add(name)
                     pending += [named[name].body, *named[name].domain]
         return [known for name, known in named.items() if name in needed]

@@ -13,12 +13,14 @@ from markovc_compiler.expressions import build
 from markovc_compiler.expressions.scalar import is_whole, value_if_known
 from markovc_compiler.expressions.shape import linear_form
 from markovc_compiler.expressions.tree import (
+    CONDITIONS,
     Call,
     Dummy,
     Expr,
     Number,
     Parameter,
     is_call,
+    is_constant,
     parameters,
     variables,
     walk,
@@ -72,12 +74,20 @@ def counting(model: Model) -> tuple[set[str], set[str]]:
     return counts, {name for name in widths if fits(name, 1)}
 
 
+def _switches(model: Model) -> frozenset[str]:
+    """The parameters in conditions that ignore the state. The value 0 may be one of their cases."""
+    nodes = [n for n in walk(Call("list", tuple(expressions(model)))) if isinstance(n, Call)]
+    tests = [n.args[0] if n.op == "if" else n for n in nodes if n.op in ("if", *CONDITIONS)]
+    return frozenset[str]().union(*(parameters(test) for test in tests if is_constant(test)))
+
+
 class Symbols:
     """A symbol for each parameter that is not pinned, and a number for each that is."""
 
     def __init__(self, model: Model, sheet: Sheet, pinned: Collection[str]) -> None:
         self.model, self.sheet, self.pinned = model, sheet, frozenset(pinned)
         self.whole, self._widths = counting(model)
+        self._switches = _switches(model)
         self._indices: dict[Expr, Term] = {}
 
     def symbol(self, name: str) -> Term:
@@ -87,6 +97,7 @@ class Symbols:
         lowest = min(value, default=0) if isinstance(value, tuple) else value
         facts = {"integer" if name in self.whole else "real": True}
         may_vanish = self.model.parameters[name].is_list or (name in self.whole - self._widths)
+        may_vanish |= name in self._switches
         if lowest >= 0:
             facts["nonnegative" if may_vanish or lowest == 0 else "positive"] = True
         kind = sympy.IndexedBase if self.model.parameters[name].is_list else sympy.Symbol
@@ -98,18 +109,19 @@ class Symbols:
         known: dict[Expr, Term] = {
             Parameter(d.name): self.symbol(d.name) for d in declared if d.definition is None
         }
-        plain = Translator(dict(known), self._index)
+        plain, names = Translator(known, self._index), {}
+        ends = {end for v in self.model.variables for end in (v.low, v.high, v.start)}
         for d in declared:
             if isinstance(d.definition, Call) and not d.is_list:
-                if parameters(d.definition) <= self.pinned:
-                    continue
                 body, value = plain(d.definition), value_if_known(d.definition, self.model.values)
-                facts = {"integer": True} if body.is_integer else {"real": True}
+                if body.is_Atom or not body.free_symbols:
+                    continue
+                facts = {"integer" if body.is_integer or d.definition in ends else "real": True}
                 facts |= {"nonnegative": True} if value is None or value >= 0 else {}
                 head = self.sheet.define(d.name, body, **facts)
-                if not body.is_rational_function():
-                    known[d.definition] = head
-        return Translator({**known, **(more or {})}, self._index)
+                if not body.is_rational_function() or (head.is_integer and not body.is_integer):
+                    names[body] = head
+        return Translator({**known, **(more or {})}, self._index, names)
 
     def _index(self, expr: Expr) -> Term:
         assert isinstance(expr, Dummy)

@@ -102,11 +102,27 @@ def _atom(token: str, tokens: Iterator[str]) -> None:
 
 
 _WIDTHS = (
-    dict.fromkeys(r"+ - \times \cdot".split(), 1.25)
-    | dict.fromkeys(r"= < > \le \ge \ne \in \notin".split(), 1.35)
-    | dict.fromkeys(r"( ) [ ] , ! | : \lfloor \rfloor \lceil \rceil".split(), 0.46)
-    | dict.fromkeys(r"\left \right \bigl \bigr \big".split(), 0.2)
-    | dict.fromkeys(r"\min \max \exp \log \bmod".split(), 2.0)
+    dict.fromkeys([r"+", r"-", r"\times", r"\cdot"], 1.25)
+    | dict.fromkeys([r"=", r"<", r">", r"\le", r"\ge", r"\ne", r"\in", r"\notin", r"\approx"], 1.35)
+    | dict.fromkeys(
+        [
+            r"(",
+            r")",
+            r"[",
+            r"]",
+            r",",
+            r"!",
+            r"|",
+            r":",
+            r"\lfloor",
+            r"\rfloor",
+            r"\lceil",
+            r"\rceil",
+        ],
+        0.46,
+    )
+    | dict.fromkeys([r"\left", r"\right", r"\bigl", r"\bigr", r"\big"], 0.2)
+    | dict.fromkeys([r"\min", r"\max", r"\exp", r"\log", r"\bmod"], 2.0)
     | dict.fromkeys((r"\displaystyle", r"\mathopen"), 0.0)
     | dict.fromkeys("0123456789", 0.5)
     | dict.fromkeys("ijlt.", 0.4)

@@ -63,7 +63,8 @@ def gathered(total: Term, k: Term = None) -> Term:
             factor, inner = symbol, sympy.Add(*inside)
             if inner.as_coeff_Add()[0] < 0 and symbol != k:
                 factor, inner = -symbol, -inner
-            forms.append(gathered(rest) + factor * gathered(inner))
+            number, inner = inner.primitive()
+            forms.append(gathered(rest) + sympy.Mul(number, factor, gathered(inner)))
     return min(forms, key=length)
 
 

@@ -45,14 +45,20 @@ def constant(value: Value) -> Term:
 
 class Translator:
     """`known` gives the leaves, and any subtree that has a name. `other` is asked for the rest:
-    the index of a sum, and the quantities of a measure.
+    the index of a sum, and the quantities of a measure. `names` replaces whole results.
     """
 
-    def __init__(self, known: Mapping[Expr, Term], other: Callable[[Expr], Term]) -> None:
+    def __init__(
+        self,
+        known: Mapping[Expr, Term],
+        other: Callable[[Expr], Term],
+        names: Mapping[Term, Term] | None = None,
+    ) -> None:
         self._given, self._done, self._other = known, dict[Expr, Term](), other
+        self._names = names or {}
 
     def given(self, more: Mapping[Expr, Term]) -> Translator:
-        return Translator({**self._given, **more}, self._other)
+        return Translator({**self._given, **more}, self._other, self._names)
 
     def __call__(self, expr: Expr) -> Term:
         if isinstance(expr, Number):
@@ -60,7 +66,8 @@ class Translator:
         if expr in self._given:
             return self._given[expr]
         if expr not in self._done:
-            self._done[expr] = self._call(expr) if isinstance(expr, Call) else self._other(expr)
+            term = self._call(expr) if isinstance(expr, Call) else self._other(expr)
+            self._done[expr] = self._names.get(term, term)
         return self._done[expr]
 
     def truth(self, expr: Expr) -> Term:

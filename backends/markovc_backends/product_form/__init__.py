@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from markovc_compiler.model import Model
 
 METHODS = ("birth-death", "recursion", "buzen", "convolution", "enumeration")
-"""Cheapest first."""
+"""Cheapest first. A solver goes by the last of them that it needed."""
 
 
 def solvers(model: Model, weight: Weight, method: str = "auto") -> Iterator[Solver]:

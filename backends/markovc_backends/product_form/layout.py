@@ -139,7 +139,7 @@ class Stage:
     def gathered(self, weights: Floats) -> Floats:
         """The sums of the states' weights. One long sum is pairwise, to keep its digits."""
         if len(self.keys) == 1:
-            return weights.sum(keepdims=True)
+            return np.array([weights.sum()])
         return np.bincount(self.key_of, weights).astype(np.float64)
 
     @property

@@ -3,35 +3,27 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from functools import cached_property
-from typing import TypeVar
 
 import numpy as np
 
 from markovc_backends.contract import Declined, Estimate, Pmf
 from markovc_backends.product_form import METHODS
-from markovc_backends.product_form.birth_death import BirthDeath
-from markovc_backends.product_form.buzen import Buzen
-from markovc_backends.product_form.convolution import Convolution, Enumeration
 from markovc_backends.product_form.counting import count
 from markovc_backends.product_form.form import (
     Bound,
     Form,
-    Method,
     Names,
     Unstable,
-    Unsuited,
     connected,
     read_form,
     total_of,
 )
-from markovc_backends.product_form.pooling import Pooling
+from markovc_backends.product_form.parts import CLASSES, Part, combine
 from markovc_backends.product_form.rational import grows_slowly
-from markovc_backends.product_form.recursion import Recursion
-from markovc_backends.product_form.scaled import EPS
 from markovc_backends.product_form.statistics import atoms, bind, lift
 from markovc_backends.product_form.terms import (
     FEW,
@@ -51,104 +43,10 @@ from markovc_compiler.expressions.tree import Call, Expr, Name, Number, variable
 from markovc_compiler.model import Model
 from markovc_compiler.moves import fits, flow
 
-_Answer = TypeVar("_Answer")
-
-_CLASSES: dict[str, type[Method]] = dict(
-    zip(METHODS, (BirthDeath, Recursion, Buzen, Convolution, Enumeration), strict=True)
-)
 _NEARLY_ONE = Number(1 + Fraction(1, 10**12))
 _UNKNOWN_SIZE = 1e18
 _CUT_MASSES = (1e-40, 1e-280)
 """Where a measure ties open queues together, each is cut where this much lies beyond."""
-
-
-def _combine(terms: list[Term], mean: Callable[[Factors], Estimate]) -> Estimate:
-    parts = [(to_float(c), mean(factors)) for c, factors in terms]
-    if not all(math.isfinite(c * part.value) for c, part in parts):
-        raise Declined("a measure is beyond the range of floats")
-    value = math.fsum(c * part.value for c, part in parts)
-    return Estimate(value, sum(abs(c) * (part.error + EPS * abs(part.value)) for c, part in parts))
-
-
-class _Part:
-    """Some coordinates that are independent of the others, and the methods tried on them so far."""
-
-    def __init__(self, form: Form, methods: Sequence[str], used: set[str]) -> None:
-        self.form, self._methods, self._used = form, methods, used
-        self.pooling = Pooling(form) if len(form.loads) > 1 else None
-        self._made: dict[tuple[str, bool], Method | Declined] = {}
-        self._means: dict[Factors, Estimate] = {}
-
-    def method(self, name: str, pooling: Pooling | None) -> Method:
-        key = name, pooling is not None
-        if key not in self._made:
-            try:
-                self._made[key] = _CLASSES[name](pooling.form if pooling else self.form)
-            except Declined as refusal:
-                self._made[key] = refusal
-            except Unstable as problem:
-                pools = (
-                    pool for pool in (pooling.pools if pooling else ()) if pool & problem.names
-                )
-                raise Unstable(problem.names.union(*pools), problem.load) from None
-        if isinstance(made := self._made[key], Declined):
-            raise made.with_traceback(None)
-        return made
-
-    def _first(self, ask: Callable[[str, Pooling | None], _Answer]) -> _Answer:
-        ways = [self.pooling, None] if self.pooling and self.pooling.pools else [None]
-        refusals = []
-        for name in self._methods:
-            for pooling in ways:
-                try:
-                    answer = ask(name, pooling)
-                except Declined as refusal:
-                    refusals.append(refusal)
-                else:
-                    self._used.add(name)
-                    return answer
-        raise next((why for why in refusals if not isinstance(why, Unsuited)), refusals[0])
-
-    def prepare(self) -> None:
-        """Make sure that the weights are defined and have a finite sum."""
-        self._first(self.method)
-
-    def mean(self, factors: Factors, tolerance: float) -> Estimate:
-        def ask(name: str, pooling: Pooling | None) -> Estimate:
-            terms = pooling.terms(factors) if pooling else None
-            method = self.method(name, pooling)
-            if terms is None:
-                return method.mean(factors, tolerance)
-            return _combine(terms, lambda f: method.mean(f, tolerance) if f else Estimate(1.0, 0.0))
-
-        if factors not in self._means:
-            self._means[factors] = self._first(ask)
-        return self._means[factors]
-
-    def distribution(self, function: Expr, tolerance: float) -> Pmf:
-        def ask(name: str, pooling: Pooling | None) -> Pmf:
-            pooled = pooling.function(function) if pooling else function
-            return self.method(name, pooling).distribution(pooled, tolerance)
-
-        return self._first(ask)
-
-    def cuts(self, mass: float) -> dict[Names, int]:
-        """Sums of the coordinates of infinite range, and values that they seldom pass."""
-        if math.inf not in self.form.highs.values():
-            return {}
-        pooling = self.pooling if self.pooling and self.pooling.pools else None
-        for name in ("birth-death", "recursion", "buzen"):
-            try:
-                method = self.method(name, pooling)
-            except Declined:
-                continue
-            assert isinstance(method, BirthDeath | Recursion | Buzen)
-            pools = pooling.pools if pooling else []
-            return {
-                names.union(*(pool for pool in pools if pool & names)): most
-                for names, most in method.cuts(mass).items()
-            }
-        raise Declined("the range is infinite, and is not that of one queue")
 
 
 class ProductFormSolver:
@@ -158,7 +56,7 @@ class ProductFormSolver:
         self._model, self._weight, self._methods = model, weight, methods
         self._used: set[str] = set()
         self._checked = False
-        self._joined: dict[tuple[Names, float], _Part] = {}
+        self._joined: dict[tuple[Names, float], Part] = {}
 
     @property
     def method(self) -> str:
@@ -166,7 +64,7 @@ class ProductFormSolver:
 
     @property
     def reason(self) -> str:
-        return _CLASSES[self.method].reason
+        return CLASSES[self.method].reason
 
     @cached_property
     def states(self) -> int | None:
@@ -180,9 +78,9 @@ class ProductFormSolver:
         return read_form(self._weight)
 
     @cached_property
-    def _parts(self) -> dict[Names, _Part]:
+    def _parts(self) -> dict[Names, Part]:
         form, faults, refusals = self._form, [], []
-        parts = {x: _Part(form.part(x), self._methods, self._used) for x in form.parts()}
+        parts = {x: Part(form.part(x), self._methods, self._used) for x in form.parts()}
         for part in parts.values():
             try:
                 part.prepare()
@@ -242,7 +140,7 @@ class ProductFormSolver:
         return self._bound(flow(self._model, events))
 
     def _sum(self, terms: list[Term], tolerance: float) -> Estimate:
-        return _combine(terms, lambda factors: self._product(factors, tolerance))
+        return combine(terms, lambda factors: self._product(factors, tolerance))
 
     def _mean(self, function: Expr, tolerance: float) -> Estimate:
         return self._sum(expand(function), tolerance)
@@ -282,7 +180,7 @@ class ProductFormSolver:
     def _around(self, function: Expr) -> Names:
         return frozenset[str]().union(*{self._home[name] for name in variables(function)})
 
-    def _attempts(self, names: Names, masses: Sequence[float]) -> Iterator[tuple[_Part, float]]:
+    def _attempts(self, names: Names, masses: Sequence[float]) -> Iterator[tuple[Part, float]]:
         """The part itself, if it is one; then finite forms, with the probability that they lack."""
         if names in self._parts:
             yield self._parts[names], 0.0
@@ -298,7 +196,7 @@ class ProductFormSolver:
                 highs = {**form.own_highs, **{min(x): n for x, n in cuts.items() if len(x) == 1}}
                 more = (Bound(total_of(x), Fraction(n)) for x, n in cuts.items() if len(x) > 1)
                 finite = replace(form, own_highs=highs, bounds=(*form.bounds, *more))
-                self._joined[names, mass] = _Part(finite, self._methods, self._used)
+                self._joined[names, mass] = Part(finite, self._methods, self._used)
             yield self._joined[names, mass], mass * len(cuts)
             if not cuts:
                 return

@@ -47,9 +47,9 @@ class Contents:
         return [*self._said.values(), *self._gaps]
 
     def report(self) -> Report:
-        model, makers = self._model, (self._verdicts, self._measures, self._formulas)
+        model, makers = self._model, (self._verdicts, self._diagram, self._measures)
         self._hear(model._warnings())
-        sections = dict(map(self._section, [*makers, self._diagram, self._plots]))
+        sections = dict(map(self._section, [*makers, self._plots, self._formulas]))
         if self._said:
             sections["Warnings"] = [Listing(str(found)) for found in self._said.values()]
         sections["Spec"] = list(self._spec())

@@ -14,10 +14,11 @@ from latex2mathml.converter import convert_to_element
 from markovc.plots import picture
 from markovc.report.parts import Listing, Missing, Paragraph, Part, Plot, Report, Table
 from markovc_backends.export.svg import svg
-from markovc_backends.symbolic.document import Page, as_markup
+from markovc_backends.symbolic.document import Page
 from markovc_backends.symbolic.notation import Latex, unbroken
 from markovc_compiler.diagnostics import printable
 
+_UNFOLDED = 60
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 _STYLE = """
 body { margin: 2rem auto; padding: 0 1rem; max-width: 56rem; color: #222; background: #fff;
@@ -117,16 +118,16 @@ def _formulas(formulas: Page) -> Iterator[str]:
             )
             yield f"<p>{''.join(pieces)}</p>"
         else:
-            latex = as_markup(replace(formulas, blocks=[block])).strip("$")
+            latex = replace(formulas, blocks=[block]).markup().strip("$")
             display = convert_to_element(latex.replace("{aligned}", "{align*}"), display="block")
-            yield f'<div class="wide">{_mathml(display)}</div>'
+            shown, lines = f'<div class="wide">{_mathml(display)}</div>', latex.count("\n") - 1
+            folded = f"<details><summary>{lines:,} lines</summary>{shown}</details>"
+            yield folded if lines > _UNFOLDED else shown
 
 
 def _mathml(element: Element) -> str:
     """The converter leaves entities and TeX's escapes in its text, and passes any attribute."""
-    text = unescape(element.text or "")
-    if element.tag in ("mtext", "mi"):
-        text = re.sub(r"\\([_&%#${}])", r"\1", text)
+    text = re.sub(r"\\([_&%#${}])", r"\1", unescape(element.text or ""))
     kept = (item for item in element.attrib.items() if item[0] in _MATHML_ATTRIBUTES.split())
     attributes = "".join(f' {key}="{escape(value)}"' for key, value in kept)
     inside = escape(text) + "".join(map(_mathml, element))

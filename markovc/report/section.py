@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+import textwrap
 from collections.abc import Iterator, Sequence
 
 from markovc.charts import Label, Panel
 from markovc.report.parts import Listing, Missing, Paragraph, Part, Plot, Report, Table
 from markovc_backends.export.tikz import tikz
-from markovc_backends.symbolic.document import Page, as_latex
+from markovc_backends.symbolic.document import Page
 from markovc_backends.symbolic.names import escape_latex
 
 _PACKAGES = r"\usepackage{amsmath, amssymb, booktabs, longtable, pgfplots}"
@@ -21,7 +22,7 @@ _OPENING = rf"""% A section for \input, which needs {_PACKAGES}.
 \fi
 \providecommand{{\markovcfit}}[1]{{\resizebox{{\ifdim\width>\linewidth\linewidth\else\width\fi}}{{!}}{{#1}}}}
 """
-_LINE = 84
+_LINE = 88
 
 
 def section(report: Report) -> str:
@@ -40,11 +41,11 @@ def _part(part: Part) -> str:
             return rf"\emph{{{escape_latex(text)}}}"
         case Listing(text):
             lines = "\\\\\n".join(map(_verbatim, _wrapped(text)))
-            return f"\\begin{{flushleft}}\\ttfamily\\footnotesize\n{lines}\n\\end{{flushleft}}"
+            return f"\\begin{{flushleft}}\\ttfamily\\scriptsize\n{lines}\n\\end{{flushleft}}"
         case Table():
             return "\n".join(_table(part))
         case Page():
-            return as_latex(part, standalone=False)
+            return part.latex(standalone=False)
         case Plot(panels, caption):
             return _centred(
                 "\n".join([*map(_axis, panels), rf"\par\small {escape_latex(caption)}"])
@@ -58,7 +59,8 @@ def _centred(text: str) -> str:
 
 def _wrapped(text: str) -> Iterator[str]:
     for line in text.rstrip().split("\n"):
-        yield from (line[i : i + _LINE] for i in range(0, max(len(line), 1), _LINE))
+        indent = " " * min(len(line) - len(line.lstrip()) + 4, _LINE // 2)
+        yield from textwrap.wrap(line, _LINE, subsequent_indent=indent) or [""]
 
 
 def _verbatim(line: str) -> str:
@@ -67,13 +69,13 @@ def _verbatim(line: str) -> str:
 
 
 def _table(table: Table) -> Iterator[str]:
-    last = r"p{0.5\linewidth}" if table.prose else "l"
+    last = r"p{0.42\linewidth}" if table.prose else "l"
 
     def row(cells: Sequence[str]) -> str:
         return "{}" + " & ".join(map(escape_latex, cells)) + r" \\"
 
     yield rf"{{\small\begin{{longtable}}{{{'l' * (len(table.header) - 1)}{last}}}"
-    yield from (r"\toprule", row(table.header), r"\midrule\endhead")
+    yield from (r"\toprule", row(table.header), r"\midrule")
     yield from map(row, table.rows)
     yield r"\bottomrule\end{longtable}}"
 
@@ -92,6 +94,9 @@ def _axis(panel: Panel) -> str:
         *["xmode=log"] * panel.log_x,
         *["ycomb, ymin=0"] * panel.stems,
     ]
+    xs = [x for curve in panel.curves for x in curve.x]
+    if max(xs) - min(xs) <= 8 and all(float(x).is_integer() for x in xs):
+        options.append("xtick distance=1")
     if panel.y_limits:
         options.append("ymin={:.3g}, ymax={:.3g}".format(*panel.y_limits))
     lines = [rf"\markovcfit{{\begin{{tikzpicture}}\begin{{axis}}[{', '.join(options)}]"]

@@ -132,7 +132,7 @@ def _too_large(model: Model, limit: str) -> SolveError:
     message = f"the chain has more than {limit}, which is too many to draw"
     sizes = [name for name in model.parameters if name in model.whole]
     example = f", such as --set {sizes[0]}=4" if sizes else ""
-    fix = f"draw a small case{example}; npz, mtx and prism take the chain as it is"
+    fix = f"draw a small case{example}, or export to npz, mtx or prism"
     return SolveError(error("too-large", message, model.variables[0].span, fix))
 
 

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint gallery
 
 demo: .venv/.installed
 	$(BIN)/markovc check cac
@@ -17,6 +17,9 @@ lint: .venv/.installed-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+gallery: .venv/.installed
+	$(BIN)/python docs/gallery/redraw.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -8,6 +8,7 @@ Source: Walker and Ni, "Anderson acceleration for fixed-point iterations".
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -71,6 +72,15 @@ class _Search:
         last = self.history[-1]
         return np.maximum(np.maximum(np.abs(last.x), np.abs(last.x + last.residual)), 1e-300)
 
+    def amplification(self) -> float:
+        """How far x has lately had to move for each unit of change in the residual."""
+        scale, found = self.scale(), [1.0]
+        for old, new in pairwise(self.history[-1 - len(scale) :]):
+            change = np.maximum(np.abs(new.residual - old.residual), new.noise)
+            if size := np.max(change / scale):
+                found.append(np.max(np.abs(new.x - old.x) / scale) / size)
+        return max(found)
+
     def advance(self) -> bool:
         last, scale = self.history[-1], self.scale()
         size = np.linalg.norm(last.residual / scale)
@@ -98,12 +108,10 @@ def find_fixed_point(g: Mapped, first: Floats, tolerance: float) -> Fixed:
         last = search.history[-1]
         if not np.isfinite(last.residual).all():
             return Fixed(last, last.residual, search.iterations, False)
-        # The step still to go can be far longer than the residual, where g has a slope near 1.
-        to_go = search.accelerated() if last.residual.any() else None
-        error = np.maximum(np.abs(last.residual), 0 if to_go is None else np.abs(to_go))
-        allowed = np.maximum(tolerance / 1000 * search.scale(), last.noise)
-        if (error <= allowed).all() and (to_go is not None or not last.residual.any()):
-            return Fixed(last, error + last.noise, search.iterations, True)
-        if search.iterations >= MAX_ITERATIONS or not search.advance():
-            close = (error <= np.maximum(tolerance / 10 * search.scale(), last.noise)).all()
-            return Fixed(last, error + last.noise, search.iterations, bool(close))
+        # Where g has a slope near 1, the fixed point is far further off than the residual says.
+        error = search.amplification() * (np.abs(last.residual) + last.noise)
+        settled = (np.abs(last.residual) <= last.noise).all()
+        settled |= len(search.history) > 1 and (error <= tolerance / 1000 * search.scale()).all()
+        if settled or search.iterations >= MAX_ITERATIONS or not search.advance():
+            close = (error <= min(1000 * tolerance, 1e-2) * search.scale()).all()
+            return Fixed(last, error, search.iterations, bool(close))

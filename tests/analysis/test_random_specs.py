@@ -222,7 +222,7 @@ def networks(draw):
 
 @st.composite
 def nets(draw):
-    """Tokens go round some places. Immediate transitions lead to later places, so they form no loop."""
+    """Tokens go round some places. Immediate transitions lead onwards, so they form no loop."""
     names = ["P", "Q", "R", "S"][: draw(st.integers(2, 4))]
     ring = [(i, (i + 1) % len(names)) for i in range(len(names))]
     both_ways = [(j, i) for i, j in ring] * draw(st.booleans())

@@ -131,9 +131,9 @@ def _partitions(explicit: Explicit) -> tuple[Iterator[Partition], bool]:
         for n in range(1, len(moving) // 2 + 1 if few else 2)
         for side in combinations(moving, n)
     )
-    return (
-        [list(side), [i for i in moving if i not in side]] for side in sides
-    ), few and explicit.whole
+    return ([list(side), [i for i in moving if i not in side]] for side in sides), few and (
+        explicit.whole or len(moving) == len(column)
+    )
 
 
 def _coupled(explicit: Explicit, logs: Floats, labels: list[NDArray[np.intp]]) -> bool:

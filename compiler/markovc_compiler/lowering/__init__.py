@@ -55,6 +55,7 @@ def lower_reusably(document: Document, overrides: Overrides) -> Lowered:
 
 def _lower(document: Document, scope: Scope, overrides: Overrides) -> Model:
     spec, context = document.spec, scope.context
+    context.measure_keys.update(spec.measures)
     declare_parameters(scope, spec, overrides)
     free_measures = _lower_kind(scope, spec)
     loops = lower_feedback(scope, spec)

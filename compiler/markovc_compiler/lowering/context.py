@@ -26,6 +26,7 @@ _MOST_FAULTS = 100
 class Context:
     def __init__(self) -> None:
         self.names, self.measures = Names(), Names()
+        self.measure_keys: set[str] = set()
         self.labels: dict[str, dict[str, int]] = {}
         self.transitions: set[str] = set()
         self.declarations: dict[str, Declaration] = {}

@@ -199,7 +199,7 @@ class References(ABC):
         context = self.context
         if labelled:
             return did_you_mean(name, context.labels[labelled], f"values of `{labelled}`")
-        if name in context.measures:
+        if name in context.measure_keys and not self.measuring:
             return "a measure cannot be used inside the state; feed it back with `fixed_point`"
         if name == "e":
             return "write `exp(x)`"

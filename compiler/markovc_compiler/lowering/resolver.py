@@ -8,6 +8,7 @@ from fractions import Fraction
 from markovc_compiler.diagnostics import SpecError, did_you_mean, error
 from markovc_compiler.expressions import build
 from markovc_compiler.expressions.parser import ParseError, Start, parse
+from markovc_compiler.expressions.scalar import value_if_known
 from markovc_compiler.expressions.tree import (
     ONE,
     ZERO,
@@ -23,6 +24,7 @@ from markovc_compiler.expressions.tree import (
 )
 from markovc_compiler.language.encoding import plain_mathematics
 from markovc_compiler.language.nodes import Text
+from markovc_compiler.limits import MAX_NODES
 from markovc_compiler.lowering.context import Context
 from markovc_compiler.lowering.names import BROKEN
 from markovc_compiler.lowering.references import Locals, MustUnroll, References
@@ -175,7 +177,21 @@ class Resolver(References):
             try:
                 term = replace(self, local={**self.local, index.name: dummy}).scalar(body)
                 ends = [self.scalar(low), self.scalar(high)]
-                return self._call(head.name, [dummy, *ends, term], node)
+                whole = self._call(head.name, [dummy, *ends, term], node)
+                self.context.spend(self._written_out(whole), self.at(node))
+                return whole
             except MustUnroll:
                 pass
         return self._fold(head.name, [inner.scalar(body) for _, inner in self._each(each)], node)
+
+    def _written_out(self, expr: Expr) -> int:
+        """The nodes of an expression, with each sum whose range is known written term by term."""
+        if not isinstance(expr, Call):
+            return 1
+        if expr.op not in ("sum", "prod"):
+            return 1 + sum(map(self._written_out, expr.args))
+        low, high = (value_if_known(end, self.context.values) for end in expr.args[1:3])
+        terms = (
+            1 if low is None or high is None else int(max(1, min(MAX_NODES + 1, high - low + 1)))
+        )
+        return terms * self._written_out(expr.args[3])

@@ -1,4 +1,4 @@
-"""markovc at 1e-9 beside Storm at 1e-6, whole process, on six chains of half a million states or more.
+"""markovc at 1e-9 beside Storm at 1e-6, whole process, on six chains of 500,000 states or more.
 
     python benchmarks/storm.py [--repeats N] [--survey] [CHAIN ...]
 

@@ -6,12 +6,12 @@ from fractions import Fraction
 import numpy as np
 import pytest
 from scipy import stats
-from sparse.sparse_support import ask, assert_right, codes, compiled
 
 from markovc_backends.sparse import transient
 from markovc_backends.sparse.solver import SparseSolver
 from markovc_compiler.diagnostics import SolveError, SpecError
 from markovc_compiler.expressions.tree import Variable
+from sparse.sparse_support import ask, assert_right, codes, compiled
 
 FORK = """
 states: [s, a, b, c, z]

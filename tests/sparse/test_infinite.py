@@ -5,11 +5,11 @@ import math
 import numpy as np
 import pytest
 from scipy import stats
-from sparse.sparse_support import ask, assert_right, codes, compiled
 
 from markovc_backends.sparse.solver import SparseSolver
 from markovc_compiler.diagnostics import SolveError
 from markovc_compiler.expressions.tree import Variable
+from sparse.sparse_support import ask, assert_right, codes, compiled
 
 QUEUE = """
 parameters: {a: 0.9}

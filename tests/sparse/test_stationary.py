@@ -8,13 +8,13 @@ from math import factorial
 import numpy as np
 import pytest
 from scipy import sparse
-from sparse.sparse_support import SPECS, ask, assert_right, compiled
 
 from markovc_backends.sparse import dissection, multilevel, stationary, threads
 from markovc_backends.sparse.law import Goal
 from markovc_backends.sparse.solver import SparseSolver
 from markovc_compiler.diagnostics import SolveError
 from markovc_compiler.expressions.tree import Variable
+from sparse.sparse_support import SPECS, ask, assert_right, compiled
 
 GENERAL = ["gth", "dissection", "multilevel"]
 
@@ -170,7 +170,7 @@ def test_random_graphs_with_a_planted_law(method, seed):
 
 
 def test_blocking_of_1e_20_on_100_000_states():
-    """Calls also change class in a cycle, with a flow of 30 on each leg under the loads 10, 6 and 6.
+    """Calls also change class in a cycle, with a flow of 30 on each leg at the loads 10, 6, 6.
     So the chain is not reversible, and yet the number of calls has Erlang's law."""
     text = """
 states:

@@ -47,6 +47,20 @@ class Anderson:
         """The greatest recent ‖Δx‖/‖Δstep‖: by how much an error can exceed the step it causes."""
         return max(self._gains[-2 * _DEPTH :])
 
+    def travelled(self, step: Floats) -> Floats:
+        """How far each state has moved, this step included, while the steps shrank tenfold.
+
+        That is about its error as it was back then, so it exceeds its error now.
+        """
+        total = np.abs(self._results[_DEPTH] + step)
+        lengths = self._gram.diagonal()
+        rows = [(self.count - 1 - back) % _DEPTH for back in range(min(self.count, _DEPTH))]
+        for row in rows:
+            total += np.abs(self._results[row])
+            if lengths[row] > 10 * lengths[rows[0]]:
+                break
+        return total
+
     def accelerate(self, x: Floats, step: Floats) -> None:
         """Move `x`, the result of a cycle that took this step."""
         if self.count < 0:

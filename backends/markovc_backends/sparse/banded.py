@@ -15,6 +15,7 @@ from scipy.sparse import csgraph
 from markovc_backends.sparse.law import (
     NEGLIGIBLE,
     Floats,
+    Indices,
     Law,
     Stalled,
     elimination_error,
@@ -34,7 +35,7 @@ def gth(rates: sparse.csr_array, budget: float) -> Law:
     if size * _STEP > budget:
         raise Stalled("the chain is too large for elimination within a band")
     source, target = np.repeat(np.arange(size), np.diff(rates.indptr)), rates.indices
-    place = np.arange(size)
+    place: Indices = np.arange(size)
     if size > _DENSE:
         other = np.argsort(csgraph.reverse_cuthill_mckee(rates)[::-1])
         if np.abs(other[source] - other[target]).max() < np.abs(source - target).max():

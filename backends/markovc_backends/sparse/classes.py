@@ -52,7 +52,7 @@ def communicating_classes(rates: sparse.csr_array) -> Classes:
 def limit(
     graph: Graph, initial: Floats, classes: Classes, goal: Goal, method: str, memory: Memory
 ) -> Law:
-    """The law at infinite time: each closed class's stationary law, by the chance of ending there."""
+    """The law at infinite time: that of each closed class, by the chance of ending there."""
     if len(classes.closed) == 1:
         return stationary(graph, goal, method, memory)
     recurrent = classes.closed[classes.label]
@@ -133,7 +133,7 @@ def _before(rates: sparse.csr_array, initial: Floats, target: Mask) -> NDArray[n
 def _restarting(
     graph: Graph, initial: Floats, inside: NDArray[np.intp], goal: Goal, method: str
 ) -> Law:
-    """The stationary law on the states `inside`, and last on the pause that follows leaving them."""
+    """The stationary law on the states `inside`, and last on the pause after leaving them."""
     outside = np.ones(len(graph))
     outside[inside] = 0
     rows = graph.rates[inside]

@@ -45,11 +45,13 @@ class Plan(NamedTuple):
 def dissection(graph: Graph, budget: float, memory: Memory) -> Law:
     """The stationary law of an irreducible chain, if it takes at most `budget` flops."""
     out, into = outgoing(graph.rates), incoming(graph.rates)
-    plan: Plan | None = memory.plans.get("dissection")
-    anchor = int(plan.tree.order[-1]) if plan else _wander(out, min(2 * len(graph), 10**6))
+    known: Plan | None = memory.plans.get("dissection")
+    anchor = int(known.tree.order[-1]) if known else _wander(out, min(2 * len(graph), 10**6))
     for _ in range(3):
-        if plan is None or plan.tree.order[-1] != anchor:
-            plan = memory.plans["dissection"] = _plan(out, into, graph, anchor)
+        fits = known and known.tree.order[-1] == anchor
+        plan = memory.plans["dissection"] = (
+            known if known and fits else _plan(out, into, graph, anchor)
+        )
         _afford(plan, budget)
         weights, pivots = _solve(plan, out, into)
         weakest = int(pivots[:-1].argmin())
@@ -87,7 +89,7 @@ def _afford(plan: Plan, budget: float) -> None:
 
 
 def _solve(plan: Plan, out: Edges, into: Edges) -> tuple[Floats, Floats]:
-    """The weight and the pivot of each place. Sibling subtrees are independent, and share the cores.
+    """The weight and the pivot of each place. Sibling subtrees share the cores.
 
     The small subtrees hold most of the factors and take few of the flops. So where the factors are
     large, theirs are dropped on the way up and computed again on the way down.

@@ -18,7 +18,7 @@ from markovc_backends.sparse.explicit import Explicit
 from markovc_backends.sparse.law import Floats, Goal
 from markovc_compiler.diagnostics import MarkovcError, SolveError, error
 from markovc_compiler.expressions import build
-from markovc_compiler.expressions.scalar import value_if_known
+from markovc_compiler.expressions.scalar import to_float, value_if_known
 from markovc_compiler.expressions.tree import Call, Expr, Variable, variables, walk
 from markovc_compiler.model import Model
 from markovc_compiler.moves import flow
@@ -80,7 +80,8 @@ def thresholds(
     for node in (node for expr in exprs for node in walk(expr)):
         if isinstance(node, Call) and node.op in ops and variables(node) & set(names):
             values = (value_if_known(part, model.values) for part in walk(node))
-            yield from (float(abs(x)) for x in values if x is not None and abs(x) < _FAR[-1])
+            sizes = (abs(to_float(x)) for x in values if x is not None)
+            yield from (size for size in sizes if size < _FAR[-1])
 
 
 def _drift(
@@ -104,7 +105,8 @@ def _drift(
             change = held.chain.firings[event.name] * sum(jump.get(name, 0) for name in names)
         else:
             return None
-        up, down = up + p @ np.maximum(change, 0), down + p @ np.maximum(-change, 0)
+        up += float(p @ np.maximum(change, 0))
+        down += float(p @ np.maximum(-change, 0))
     return Drift(up, down, sum(p[lost > 0].sum() for lost in held.chain.cut.values()))
 
 

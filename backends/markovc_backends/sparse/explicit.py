@@ -22,6 +22,7 @@ from markovc_compiler.model import Model
 from markovc_compiler.moves import flow
 from markovc_compiler.statespace import explore
 from markovc_compiler.statespace.build import build_chain
+from markovc_compiler.statespace.chain import Chain
 from markovc_compiler.statespace.values import refusal
 from markovc_compiler.statespace.vanishing import eliminate
 
@@ -59,6 +60,7 @@ class Explicit:
         """The law behind the latest answer."""
         self._limit: tuple[Goal, Law] | None = None
         self._transient: tuple[float, Law] | None = None
+        self.chain: Chain
         self._explored: explore.Graph | None = None
         if previous and previous.caps != self.caps:
             previous = None

@@ -1,4 +1,4 @@
-"""GTH elimination on a dense matrix: the front of a dissection, or the coarsest of several levels."""
+"""GTH elimination on a dense matrix: a front of a dissection, or the coarsest level."""
 
 from typing import Any
 

@@ -1,7 +1,7 @@
 """A hierarchy of ever smaller chains, and one cycle of aggregation and disaggregation through it.
 
-Horton and Leutenegger, "A multi-level solution algorithm for steady-state Markov chains". Each level
-is smoothed, lumped under its current iterate, and rescaled by the solution of the lumped chain.
+Horton and Leutenegger, "A multi-level solution algorithm for steady-state Markov chains". Each
+level is smoothed, lumped under its iterate, and rescaled by the solution of the lumped chain.
 Nothing is subtracted: iterates stay positive, and a flow of 1e-15 between two groups of states is
 as exact on the level where it decides their shares as it is in the spec.
 """
@@ -17,12 +17,17 @@ from markovc_backends.sparse.pattern import Edges
 from markovc_backends.sparse.threads import in_ranges, ranges, together
 
 _COARSEST = 120
-_STRENGTH = 0.3
+_STRENGTH = 0.4
 _SHRINK = 3.0
 """A level has at most one in so many of the edges of the level above."""
 _PASSES = 12
 _TILT = 100.0
+"""Aggregates are stale once two neighbours have moved apart by this factor."""
 _BOOST = 3.0
+_DENSE = 20
+"""A chain with more edges a state than this mixes fast, and gains nothing from a second cycle."""
+_OVER = 0.4
+"""Lumping understates a smooth error, so the correction from such a chain is raised instead."""
 
 
 class Level:
@@ -54,7 +59,9 @@ class Level:
         mass = self._lump(x, lumping, coarser)
         better = mass.copy()
         renewed |= coarser.cycle(better, review=review, twice=twice)
-        if twice and len(mass) > _COARSEST:
+        if len(coarser.into.other) >= _DENSE * len(mass):
+            better *= np.clip(better / mass, 0.6, 1.6) ** _OVER
+        elif twice and len(mass) > _COARSEST:
             once = better.copy()
             coarser.cycle(better, review=False, twice=True)
             _extrapolate(mass, once, better)
@@ -64,7 +71,7 @@ class Level:
         return renewed
 
     def _smooth(self, x: Floats) -> None:
-        """Each thread sweeps its range in a copy of its own, so no result depends on their timing."""
+        """Each thread sweeps its range in its own copy, so no result depends on their timing."""
         copies = list(zip(self._ranges, [x, *self._copies], strict=True))
         self._copies[:] = x
         together(aggregation.sweep, ((*span, self.into, self.hold, y) for span, y in copies))

@@ -5,7 +5,8 @@ latest cycles. Working on log π keeps every probability positive and measures e
 
 The error is judged by the step F = G(x) − x, not by the residual xQ. The cycle treats slow modes
 on its coarse levels, so F is of the size of the error, and the factor that is left between the two
-is measured on the run as the greatest ‖Δx‖/‖ΔF‖.
+is measured on the run as the greatest ‖Δx‖/‖ΔF‖. That norm says little of rare states, so no
+state's error is taken to be less than the way that it has come in the latest cycles.
 """
 
 from __future__ import annotations
@@ -27,12 +28,9 @@ from markovc_compiler import progress
 _CYCLES = 600
 _PATIENCE = 60
 """So many cycles without halving the step are a stall."""
-_SAFETY = 3.0
+_SAFETY = 2.0
 _CALM = 0.1
 """A region that still moves by more than this in a cycle may yet turn out to be a likely one."""
-_REV = 3
-_WFLOOR = 1e-8
-_TRACE = None
 
 
 def multilevel(rates: sparse.csr_array, goal: Goal, memory: Memory) -> Law:
@@ -45,7 +43,8 @@ def multilevel(rates: sparse.csr_array, goal: Goal, memory: Memory) -> Law:
     best_at = 0
     for cycle in range(_CYCLES):
         np.copyto(step, x)
-        review = moved > 0.5 and (largest < _REV or cycle % 4 == 3)
+        # Aggregates are not worth choosing again while the iterate is still moving fast.
+        review = moved > 0.5 and (largest < 3 or cycle % 4 == 3)
         renewed = top.cycle(x, review=review, twice=cycle > 0)
         step = np.log(np.divide(x, step, out=step), out=step)
         largest, mean = aggregation.measure(x, step)
@@ -57,10 +56,9 @@ def multilevel(rates: sparse.csr_array, goal: Goal, memory: Memory) -> Law:
 
         gain = _SAFETY * history.gain
         size = largest if goal.functions is None else mean
-        if _TRACE:
-            _TRACE(cycle, largest, mean, history.gain, renewed, x, top)
         if largest < _CALM and history.count >= 2 and gain * size < 2 * goal.tolerance:
-            relative = gain * (np.abs(step) + mean) * (x > TRACKED) + NOISE * history.gain
+            relative = np.maximum(gain * (np.abs(step) + mean), history.travelled(step))
+            relative = relative * (x > TRACKED) + NOISE * history.gain
             reason = (
                 "the lattice has too many dimensions for elimination; "
                 f"aggregation on several levels converged in {cycle + 1} cycles"
@@ -89,7 +87,7 @@ def _first_guess(rates: sparse.csr_array, top: Level) -> Floats:
     ]
 
     def imbalance(x: Floats) -> float:
-        return float(np.abs(np.log((x @ sample) * top.hold[some] / x[some])).mean())
+        return float(np.abs(np.log(np.asarray(x @ sample) * top.hold[some] / x[some])).mean())
 
     weights = aggregation.balance_downwards(outgoing(rates), top.into)
     return min(weights, np.full(len(weights), 1 / len(weights)), key=imbalance)
@@ -103,4 +101,4 @@ def _weights(x: Floats, goal: Goal) -> Singles:
     for f in goal.functions:
         terms = np.abs(x * f)
         shares += terms / (terms.sum() or 1)
-    return (np.sqrt(shares + _WFLOOR / len(x)) * (x > TRACKED)).astype(np.float32)
+    return (np.sqrt(shares + 1e-8 / len(x)) * (x > TRACKED)).astype(np.float32)

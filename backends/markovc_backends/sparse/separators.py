@@ -44,7 +44,7 @@ class Border(NamedTuple):
 
 
 def dissect(out: Edges, into: Edges, points: NDArray[Any], anchor: int) -> Tree:
-    """The tree whose root ends with `anchor`. Hubs would shorten all distances, so it has them too."""
+    """The tree whose root ends with `anchor`. Hubs shorten all distances, so it has them too."""
     size = len(points)
     degrees = np.diff(out.start) + np.diff(into.start)
     hub = degrees > 32 + 4 * degrees.mean()
@@ -125,7 +125,7 @@ def _best_cut(heights: Ints, low: int, high: int) -> tuple[int, int]:
             below += heights[h, k] < level
             above += heights[h, k] > level
         if below and above and (high - low - below - above) / (below * above) < least:
-            best, best_level, least = h, level, (high - low - below - above) / (below * above)
+            best, best_level, least = h, int(level), (high - low - below - above) / (below * above)
     return best, best_level
 
 

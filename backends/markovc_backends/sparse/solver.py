@@ -104,7 +104,7 @@ class SparseSolver:
         if chain.chain.cut:
             message = (
                 f"the chain is infinite and was cut at {self._cuts()} ({len(chain.chain):,} "
-                f"states), where its edge has probability {self._beyond:.1e}; the errors include this"
+                f"states), where its edge has probability {self._beyond:.1e}; errors include this"
             )
             found.append(note("truncated", message, self._cut_span()))
         return found
@@ -233,7 +233,7 @@ class SparseSolver:
     def _unsettled(self) -> SolveError:
         message = (
             f"the chain is infinite, and its measures have not settled at {self._cuts()} "
-            f"({len(self._chain.chain):,} states), where its edge has probability {self._beyond:.1e}"
+            f"({len(self._chain.chain):,} states); its edge has probability {self._beyond:.1e}"
         )
         advice = (
             "check that it is stable, bound the ranges, loosen --tolerance or raise --max-states"

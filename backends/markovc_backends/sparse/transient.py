@@ -58,7 +58,7 @@ def _last_term(mean: float, cut: float) -> float:
 
 
 def _poisson(mean: float, cut: float) -> tuple[int, Floats]:
-    """The first term that does not underflow, and the weights from there on, as in Fox and Glynn."""
+    """The first term that does not underflow, and the weights from there on (Fox and Glynn)."""
     mode = int(mean)
     first = max(0, int(mean - 38 * math.sqrt(mean)))
     down = np.cumprod(np.arange(mode, first, -1) / mean)[::-1]

@@ -85,7 +85,7 @@ def explore_part(
     start: Sequence[int] | None = None,
     keep: Callable[[NDArray[Any]], Mask] | None = None,
 ) -> Graph:
-    """As much of the graph as is reached through the states to `keep` before the limit is passed."""
+    """As much of the graph as is reached through the states to `keep` within the limit."""
     return _assemble(Search(model, max_states, caps, start, keep))
 
 

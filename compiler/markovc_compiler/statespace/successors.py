@@ -191,7 +191,7 @@ class Stepper:
         rows, picked = np.empty(0, dtype=np.int32), self._arrows[:0]
         if len(self._arrows):
             here = next(iter(columns.values()))
-            first, last = (np.searchsorted(self._sources, here, side) for side in ("left", "right"))  # type: ignore[call-overload]
+            first, last = (np.searchsorted(self._sources, here, side) for side in ("left", "right"))
             counts = np.where(vanishing, 0, last - first)
             rows = np.repeat(np.arange(len(here), dtype=np.int32), counts)
             picked = self._arrows[np.arange(len(rows)) + (first - np.cumsum(counts) + counts)[rows]]

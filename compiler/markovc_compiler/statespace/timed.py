@@ -28,7 +28,7 @@ def timed_chain(model: Model, caps: Mapping[str, int] | None, max_states: int | 
         targets, rates = _appended(targets, size, rows.indices), _appended(rates, size, rows.data)
         size += rows.nnz
     search.insist_complete()
-    starts = np.concatenate(ends, dtype=np.int32 if size < 2**31 else np.int64)
+    starts: NDArray[Any] = np.concatenate(ends, dtype=np.int32 if size < 2**31 else np.int64)
     # Set directly, as the constructor would copy arrays that use under half of their buffer.
     matrix = sparse.csr_array((search.done, search.done))
     matrix.indptr, matrix.indices = starts, targets[:size].astype(starts.dtype, copy=False)

@@ -7,6 +7,8 @@ firings of each immediate transition and the moves lost at a cap; an extra row c
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
@@ -81,7 +83,7 @@ def _with_extras(graph: Graph, immediate: list[int]) -> sparse.csr_array:
         rows.append(where)
         columns.append(np.full(len(where), size + 1 + j))
         rates.append(lost[where])
-    ends = np.concatenate(rows), np.concatenate(columns)  # type: ignore[arg-type]
+    ends: Any = np.concatenate(rows), np.concatenate(columns)  # type: ignore[arg-type]
     width = first + len(immediate)
     return sparse.csr_array((np.concatenate(rates), ends), shape=(width, width))  # type: ignore[arg-type]
 

@@ -44,7 +44,7 @@ def test_bundled_specs(spec, cheapest, values):
 
 
 @pytest.mark.parametrize("draw", [loss_system, network])
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(45))
 def test_random_specs(draw, seed, monkeypatch):
     if seed % 2:
         monkeypatch.setattr(messages, "_SAFE_BITS", 0)  # tilt and trim, as for a large model

@@ -9,7 +9,7 @@ from fractions import Fraction
 import pytest
 import yaml
 
-from markovc_backends.product_form import solvers
+from markovc_backends.product_form import count_states, solvers
 from markovc_compiler.analysis.proof import find_weight
 from markovc_compiler.analysis.weight import Limit
 from markovc_compiler.diagnostics import SolveError
@@ -29,6 +29,14 @@ def close(expected):
 @pytest.mark.parametrize(("channels", "states"), [(100, 81_963_928), (150, 2_315_683_317)])
 def test_the_states_of_ten_services(channels, states):
     assert solve("ten_services", n=channels)[1].states == states
+
+
+def test_the_states_of_a_wide_link():
+    ways = [1] * 20_001
+    for d in range(1, 7):
+        for s in range(d, len(ways)):
+            ways[s] += ways[s - d]
+    assert count_states(find_weight(compiled("ten_services", n=20_000, N=6))) == ways[-1]
 
 
 def test_one_macro_channel_over_thirty_micro_cells():

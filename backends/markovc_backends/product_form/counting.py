@@ -13,6 +13,7 @@ from markovc_backends.product_form.layers import Join, Table
 from markovc_backends.product_form.layout import NO_AXES, Layout
 from markovc_backends.product_form.rational import eventually
 from markovc_backends.product_form.tables import MOST_ENTRIES
+from markovc_compiler.expressions.tree import Variable
 
 _MOST_WORK = 2e9
 _BIG = 30
@@ -32,6 +33,8 @@ def count(form: Form) -> int | None:
 def _count(form: Form) -> int:
     if not form.bounds:
         return int(*form.highs.values()) + 1
+    if (found := _one_link(form)) is not None:
+        return found
     table: Table = np.ones((), dtype=np.int64)
     box, work = NO_AXES, 0.0
     for stage in Layout(form).stages:
@@ -55,6 +58,31 @@ def _count(form: Form) -> int:
         table = np.asarray(np.sum(table, stage.summed) if stage.summed else table, counts.dtype)
         box = wanted.only(stage.kept)
     return int(table)
+
+
+def _one_link(form: Form) -> int | None:
+    """The solutions of Σ d·x ≤ n, where nothing else binds and n is large beside Σ d.
+
+    They number the coefficient of z^n in 1/((1 − z)·Π(1 − z^d)). Multiplying above and below by
+    the denominator at −z leaves one in z², which halves n (the algorithm of Bostan and Mori).
+    """
+    bound = form.bounds[0]
+    if len(form.bounds) > 1 or not bound.whole or form.highs != form.shared_highs:
+        return None
+    statistic, n = bound.whole
+    widths = [d for _, d in statistic] + [1] * (not bound.equal)
+    if not all(isinstance(atom, Variable) for atom, _ in statistic):
+        return None
+    if sum(widths) ** 2 * n.bit_length() > min(n * len(widths), _MOST_WORK / _BIG):
+        return None
+    above = below = np.ones(1, dtype=object)
+    for d in widths:
+        below = np.convolve(below, np.array([1, *[0] * (d - 1), -1], dtype=object))
+    while n:
+        mirrored = below * np.where(np.arange(len(below)) % 2, -1, 1).astype(object)
+        above, below = np.convolve(above, mirrored)[n % 2 :: 2], np.convolve(below, mirrored)[::2]
+        n //= 2
+    return int(above[0])
 
 
 def _differenced(join: Join, counts: Table) -> tuple[Join, Table, int]:

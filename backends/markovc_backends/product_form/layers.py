@@ -141,8 +141,13 @@ class Join:
             for source, target, lag in self._phases():
                 after[target] = convolve(before[source], kernel, -lag, len(after[target]) - lag)
         else:
-            for row, part, image in self._pairs(before, after):
-                image += part if weights[row] == 1 else weights[row] * part
+            # Counts are Python's integers, for which even adding to 0 is dear.
+            for done, (row, part, image) in enumerate(self._pairs(before, after)):
+                term = part if weights[row] == 1 else weights[row] * part
+                if done:
+                    image += term
+                else:
+                    image[...] = term
         return after
 
     def backward(self, after: Floats, weights: Floats) -> Floats:

@@ -19,6 +19,7 @@ Source: Iversen, "Performance modeling of cellular networks".
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import ClassVar
 
 import numpy as np
@@ -111,7 +112,9 @@ class Recursion:
         if not np.isfinite(p).all():
             raise Declined("the loads are beyond the range of floats")
         weights = Scaled.of(p[pad:], np.cumsum(shifts)[pad:])
-        self._probabilities = weights.normalised()
+        self._pad, self._padded = pad, np.pad(weights.normalised(), (pad, 0))
+        self._probabilities = self._padded[pad:]
+        self._likely = self._probabilities > 0
         self._reached = np.arange(capacity + 1) == 0
         for step in d[alpha > 0].tolist():
             for phase in range(min(step, capacity + 1)):
@@ -125,7 +128,7 @@ class Recursion:
         return np.where(self._reached, table, 0.0)
 
     def mean(self, factors: Factors, tolerance: float) -> Estimate:
-        tables, own, speed = [np.ones(len(self._probabilities))], [], []
+        tables, own, speed = [], [], []
         for factor in factors:
             if (found := lift(factor)) and found.statistic == self._busy:
                 tables.append(self._table(found.function))
@@ -133,9 +136,9 @@ class Recursion:
                 speed.append(slowed[1:])
             else:
                 own.append(factor)
-        table = multiply(tables)
+        table = multiply(tables) if tables else np.broadcast_to(1.0, len(self._probabilities))
         if not own and not speed:
-            return self._average(table, 1.0, 0.0, self._probabilities)
+            return self._average(table, 1.0, 0.0, lambda levels: 0.0)
         function = guarded(tuple(own))
         if len(names := variables(function)) != 1:
             raise Unsuited(_TOO_FINE)
@@ -145,20 +148,30 @@ class Recursion:
         if line is None or len(line) > 2:
             raise Unsuited(_TOO_FINE)
         fixed, slope = (*map(to_float, line), 0.0, 0.0)[:2]
-        calls = self._probabilities * (0.0 if self._poisson else self._calls[:, j])
         if speed and (fixed or [stream for stream, _ in speed] != [x]):
             raise Unsuited(_TOO_FINE)
-        if self._form.sharing or self._poisson:
+
+        def calls(levels: slice) -> Floats:
             # Calls end as often as they begin: x_j·g_j(x)·π(x) = α_j·π(x − e_j).
-            served = np.pad(self._probabilities, (self._widths[j], 0))[: len(calls)]
-            served *= self._alpha[j]
-            calls = calls + served if not speed else calls if speed[0][1] else served
+            served: Floats = self._alpha[j] * self._padded[self._pad - self._widths[j] :][levels]
+            if self._poisson or speed == [(x, False)]:
+                return served
+            tracked = self._probabilities[levels] * self._calls[levels, j]
+            return tracked + served if self._form.sharing and not speed else tracked
+
         return self._average(table, fixed, slope, calls)
 
-    def _average(self, table: Floats, fixed: float, slope: float, calls: Floats) -> Estimate:
-        """E[table(s)·(fixed + slope·x)], where `calls` is the mean of x jointly with each s."""
-        value = average(fixed * self._probabilities + slope * calls, table)
-        size = average(abs(fixed) * self._probabilities + abs(slope) * calls, np.abs(table))
+    def _average(
+        self, table: Floats, fixed: float, slope: float, calls: Callable[[slice], Floats | float]
+    ) -> Estimate:
+        """E[table(s)·(fixed + slope·x)], where `calls` gives the mean of x jointly with each s."""
+        used = (table != 0) & self._likely
+        end = len(used) - int(used[::-1].argmax()) if used.any() else 0
+        levels = slice(int(used.argmax()), end)
+        p, y = self._probabilities[levels], calls(levels)
+        size = value = average(fixed * p + slope * y, table[levels])
+        if min(fixed, slope) < 0 or (table[levels] < 0).any():
+            size = average(abs(fixed) * p + abs(slope) * y, np.abs(table[levels]))
         lost = self._lost * largest(table) * (abs(fixed) + abs(slope) * len(table))
         return Estimate(value, self._rounding * size + lost)
 

@@ -19,6 +19,7 @@ from markovc_compiler.diagnostics import (
     SpecError,
     did_you_mean,
     error,
+    note,
     warning,
 )
 from markovc_compiler.expressions.scalar import Undefined
@@ -65,7 +66,7 @@ class Planner:
 
     def verdicts(self, model: Model) -> Verdicts:
         if not self._verdicts or self._verdicts.model is not model:
-            self._verdicts = Verdicts(model, self.max_states, stationary_of)
+            self._verdicts = Verdicts(model, self.max_states, stationary_of, self._verdicts)
         return self._verdicts
 
     def solve(
@@ -93,6 +94,11 @@ class Planner:
             outcome = self._ask(self._sparse_solver(model, at), model, measures, distribution, at)
         except Declined as why:
             raise self._inapplicable(str(why)) from None
+        except SolveError as refusal:
+            if not (declined and refusal.has("too-large") and self.verdicts(model).weight):
+                raise
+            said = note("not-applicable", f"the chain had to be built, since {declined[-1]}")
+            raise SolveError(said, *refusal.diagnostics) from None
         if declined and self.method == "auto":
             outcome.reason = f"{declined[-1]}; {outcome.reason}"
         return outcome

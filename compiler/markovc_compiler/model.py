@@ -122,12 +122,12 @@ class Event:
         """The product of the factors with these roles."""
         return build.mul(*(factor.value for factor in self.factors if factor.role in roles))
 
-    @property
+    @cached_property
     def condition(self) -> Expr:
         """The guard and the factors that are guards."""
         return build.all_of(self.guard, *(f.value for f in self.factors if f.role == "guard"))
 
-    @property
+    @cached_property
     def intensity(self) -> Expr:
         """The rate with all its factors, where the event is on."""
         return build.mul(self.rate, self.product("speed", "accept", "route"))

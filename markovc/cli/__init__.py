@@ -1,10 +1,13 @@
-"""The command line. It exits 0 if done, 1 for a demand not met, 2 if misused, 3 if unsolved."""
+"""The command line. Exit status: 0 done, 1 a demand not met, 2 bad input, 3 not solvable."""
 
 from __future__ import annotations
 
+import atexit
+import gc
 import sys
 from typing import Annotated
 
+import numpy as np
 import typer
 
 from markovc import __version__
@@ -62,9 +65,20 @@ def _markovc(
         print(context.get_help())
 
 
+def _tune_process() -> None:
+    """Settings for a process that is ours alone."""
+    gc.set_threshold(200_000)  # Imports make many objects and no garbage.
+    atexit.register(gc.freeze)  # Spares the last collection.
+    # Huge pages are slow to fault in on virtual machines.
+    arrays = getattr(getattr(np, "_core", None), "multiarray", None)
+    getattr(arrays, "_set_madvise_hugepage", bool)(False)
+
+
 def main(arguments: list[str] | None = None) -> int:
     terminal.tolerate_any_encoding()
-    arguments = sys.argv[1:] if arguments is None else arguments
+    if arguments is None:
+        arguments = sys.argv[1:]
+        _tune_process()
     try:
         return int(app(arguments, prog_name="markovc", standalone_mode=False) or 0)
     except (KeyboardInterrupt, typer.Abort):

@@ -17,6 +17,7 @@ from markovc_compiler.analysis.terms import (
     content,
     polynomial_expr,
 )
+from markovc_compiler.analysis.watching import peek
 from markovc_compiler.expressions import build
 from markovc_compiler.expressions.scalar import is_whole
 from markovc_compiler.expressions.text import show
@@ -108,7 +109,7 @@ class Conditions(Sums):
     def _whole(self, expr: Expr, needed: set[str]) -> bool:
         if isinstance(expr, Parameter):
             needed.add(expr.name)
-            value = self.values.get(expr.name, Fraction(1))
+            value = peek(self.values, expr.name)
             return isinstance(value, Fraction) and is_whole(value)
         if not isinstance(expr, Call):
             return not isinstance(expr, Number) or is_whole(expr.value)

@@ -94,10 +94,14 @@ def readings(model: Model, pinned: Collection[str]) -> Iterator[Migration]:
     if any(event.priority for event in model.events):
         return
     algebra = Algebra(model.values, pinned, [*model.variable, K.name])
-    jumps = [(event, _jump(algebra, event)) for event in model.events]
-    moving = [(event, step) for event, step in jumps if step]
-    if any(step is None for _, step in jumps):
-        return
+    moving = []
+    for event in model.events:
+        if (step := _jump(algebra, event)) is None:
+            return
+        if step:
+            moving.append((event, step))
+        if len(model.variables) == 1 and any(abs(size) > 1 for size in step.values()):
+            return
     direct = _by_variables(model, algebra, moving)
     if all(len(step) == 1 for _, step in moving):
         yield from filter(None, [direct])

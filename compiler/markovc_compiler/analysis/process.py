@@ -13,7 +13,14 @@ from markovc_compiler.analysis.truncation import Truncation, ignores, truncate
 from markovc_compiler.analysis.weight import Limit, Population
 from markovc_compiler.expressions import build
 from markovc_compiler.expressions.scalar import value_if_known
-from markovc_compiler.expressions.tree import ONE, ZERO, Variable, is_constant, substitute
+from markovc_compiler.expressions.tree import (
+    ONE,
+    ZERO,
+    Variable,
+    is_constant,
+    substitute,
+    variables,
+)
 
 
 @dataclass(frozen=True)
@@ -50,7 +57,9 @@ def as_process(migration: Migration) -> Process | None:
     alone = {chain[0] for chain in chains if len(chain) == 1}
     for (source, target), rate in truncation.rates.items():
         constant, varying = rate.split(is_constant)
-        level = value_if_known((constant * Term(rate.coefficient)).expr(), migration.model.values)
+        size = constant * Term(rate.coefficient)
+        sure = algebra.sign(size) == POSITIVE
+        level = None if sure else value_if_known(size.expr(), migration.model.values)
         if level is not None and (level < 0 or (level == 0 and (source or target not in alone))):
             return None
         doubtful = varying.split(lambda atom: algebra.atom_sign(atom) != POSITIVE)[0]
@@ -68,4 +77,8 @@ def _leaves_room(migration: Migration, limit: Limit) -> bool:
     """Jobs that are all alike can pass through any station that has room for one."""
     (name, term), *others = limit.terms
     room = build.at_most(substitute(term, {Variable(name): ONE}), limit.bound)
-    return not others and value_if_known(room, migration.model.values) != 0
+    return (
+        not others
+        and len(variables(term)) == 1
+        and value_if_known(room, migration.model.values) != 0
+    )

@@ -25,6 +25,7 @@ from markovc_compiler.analysis.support import starts_inside
 from markovc_compiler.analysis.terms import UNITY, Term, TooHard
 from markovc_compiler.analysis.traffic import components, reversible_loads, visit_loads
 from markovc_compiler.analysis.truncation import ignores
+from markovc_compiler.analysis.watching import unwatched
 from markovc_compiler.analysis.weight import Coordinate, Step, Visits, Weight
 from markovc_compiler.expressions import build
 from markovc_compiler.expressions.tree import (
@@ -110,7 +111,7 @@ def _balance(process: Process) -> Proof | None:
     ratios: dict[str, Term] = {}
     loads: dict[str, Term] = {}
     visits: list[Visits] = []
-    values: dict[str, Value] = dict(model.values)
+    values: dict[str, Value] = {}
     for chain in process.chains:
         moves = {
             move: rate for move, rate in process.truncation.rates.items() if set(move) & set(chain)
@@ -128,9 +129,7 @@ def _balance(process: Process) -> Proof | None:
         if not whole and (found is None or queued):
             return None
         if found is None:
-            found, equations, numbers = visit_loads(
-                algebra, nodes, routing, values.keys() | model.parameters
-            )
+            found, equations, numbers = visit_loads(algebra, nodes, routing, model.parameters)
             visits += equations
             values |= numbers
         loads |= found
@@ -145,7 +144,7 @@ def _balance(process: Process) -> Proof | None:
     if factors and process.connected and not _keeps_order(process, ordered):
         weight = _weight(process, loads, *factors, visits, values)
     at_origin = all(start == ZERO for start in migration.starts.values())
-    inside = weight is not None and starts_inside(weight, migration.starts)
+    inside = weight is not None and starts_inside(weight, migration)
     # Off the weight's support the start is transient, which is harmless if the jobs can all leave.
     closed = sum(len(p.variables) for p in process.populations) == len(ratios)
     if not (at_origin or closed or process.connected):
@@ -226,5 +225,5 @@ def _weight(
         tuple(sharing),
         tuple(visits),
         migration.substitution,
-        values,
+        {**unwatched(migration.model.values), **values},
     )

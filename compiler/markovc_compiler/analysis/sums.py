@@ -24,6 +24,7 @@ from markovc_compiler.analysis.terms import (
     product,
     without,
 )
+from markovc_compiler.analysis.watching import peek
 from markovc_compiler.expressions import build
 from markovc_compiler.expressions.scalar import value_if_known
 from markovc_compiler.expressions.tree import (
@@ -127,7 +128,7 @@ class Sums(ABC):
         if isinstance(atom, Number):
             return POSITIVE if atom.value > 0 else UNKNOWN
         if isinstance(atom, Parameter):
-            value = self.values.get(atom.name, 1)
+            value = peek(self.values, atom.name)
             return POSITIVE if min(value if isinstance(value, tuple) else [value]) > 0 else UNKNOWN
         if not isinstance(atom, Call):
             return NOT_NEGATIVE if atom.name in self.counts else UNKNOWN

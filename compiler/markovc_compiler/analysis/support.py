@@ -46,19 +46,21 @@ def _all_positive(expr: Expr, values: Mapping[str, Value], name: str, length: in
         return False
 
 
-def starts_inside(weight: Weight, starts: Mapping[str, Expr]) -> bool:
+def starts_inside(weight: Weight, migration: Migration) -> bool:
     """Whether the start has positive weight. If not, the chain has transient states as well."""
+    starts = migration.starts
     closed = {name for population in weight.populations for name in population.variables}
     if all(start == ZERO for name, start in starts.items() if name not in closed):
         return True
+    values = {**weight.values, **migration.model.values}
     try:
-        start = {name: int(evaluate(x, weight.values)) for name, x in starts.items()}
-        if any(start[c.name] and not evaluate(c.load, weight.values) for c in weight.coordinates):
+        start = {name: int(evaluate(x, values)) for name, x in starts.items()}
+        if any(start[c.name] and not evaluate(c.load, values) for c in weight.coordinates):
             return False
     except Undefined:
         return False
     levels = [(step.ratio, sum(start[name] for name in step.variables)) for step in weight.steps]
     return all(
-        level <= _LONGEST_TABLE and _all_positive(ratio, weight.values, K.name, level)
+        level <= _LONGEST_TABLE and _all_positive(ratio, values, K.name, level)
         for ratio, level in levels
     )

@@ -131,7 +131,13 @@ def common_factor(terms: list[Term]) -> Term:
     """The least power of each atom among the terms, which clears their denominators too."""
     shared = set(terms[0].powers).intersection(*(term.powers for term in terms))
     below = {atom for term in terms for atom, power in term.powers.items() if power < 0}
-    least = {atom: min(term.powers.get(atom, 0) for term in terms) for atom in shared | below}
+    least: dict[Expr, Power] = {}
+    for atom in shared | below:
+        powers = [term.powers.get(atom, 0) for term in terms]
+        # Clearing e^(−n) from 2 + e^(−n) would leave a sum that overflows.
+        least[atom] = (
+            min(powers) if min(powers) > 0 or not is_exponential(atom) else min(max(powers), 0)
+        )
     return Term(Fraction(1), {atom: power for atom, power in least.items() if power})
 
 

@@ -120,12 +120,10 @@ def _binds_all(
 
 def ignores(limit: Limit, names: tuple[str, ...]) -> bool:
     """Whether the limit cannot tell at which of these coordinates a job is."""
-    terms = dict(limit.terms)
-    forms = [linear_form(terms.get(name, ZERO)) for name in names]
-    widths = {
-        form and form.coefficients.get(name, ZERO) for name, form in zip(names, forms, strict=True)
-    }
-    return len(names) == 1 or (len(widths) == 1 and None not in widths)
+    if len(names) == 1:
+        return True
+    form = linear_form(build.add(*(t for _, t in limit.terms if variables(t) & set(names))))
+    return form is not None and len({form.coefficients.get(name, ZERO) for name in names}) == 1
 
 
 def _limit(migration: Migration, test: Expr) -> Limit | None:
@@ -136,11 +134,12 @@ def _limit(migration: Migration, test: Expr) -> Limit | None:
         names = variables(monomial_term(monomial).expr())
         parts.setdefault(names, {})[monomial] = -coefficient if names else coefficient
     bound = polynomial_expr(parts.pop(frozenset(), {}))
-    terms = {min(names): polynomial_expr(part) for names, part in parts.items() if len(names) == 1}
+    terms = {min(names): polynomial_expr(part) for names, part in parts.items()}
     rising = all(
         direction(term, name, {}) == 1 and direction(term, name, migration.model.values) in (0, 1)
-        for name, term in terms.items()
+        for term in terms.values()
+        for name in variables(term)
     )
-    if len(terms) < len(parts) or not rising:
+    if sum(map(len, parts)) > len(variables(test)) or not rising:
         return None
     return Limit(tuple((name, terms[name]) for name in migration.highs if name in terms), bound)

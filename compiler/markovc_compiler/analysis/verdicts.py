@@ -7,6 +7,7 @@ the states around each policy, the explicit chain if it fits. After that it is u
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -14,6 +15,7 @@ from markovc_compiler.analysis.blame import culprits
 from markovc_compiler.analysis.insensitivity import insensitivity
 from markovc_compiler.analysis.proof import Proof, prove
 from markovc_compiler.analysis.verdict import Scope, Verdict, on_values, proven
+from markovc_compiler.analysis.watching import Watched
 from markovc_compiler.analysis.weight import Weight
 from markovc_compiler.diagnostics import MarkovcError
 from markovc_compiler.model import Model, Policy
@@ -26,14 +28,36 @@ _SMALL_NET = 5000
 
 
 class Verdicts:
+    """`earlier` is about the same spec at other values. Its proof is kept if it still holds."""
+
     def __init__(
-        self, model: Model, max_states: int | None = None, stationary: Stationary | None = None
+        self,
+        model: Model,
+        max_states: int | None = None,
+        stationary: Stationary | None = None,
+        earlier: Verdicts | None = None,
     ) -> None:
         self.model, self._max_states, self._stationary = model, max_states, stationary
+        self._proven: tuple[Proof, Watched] | None = None
+        if earlier and earlier.model.events is model.events:
+            self._proven = earlier._proven
 
     @cached_property
     def general(self) -> Proof | None:
-        return prove(self.model)
+        values = self.model.values
+        if not (self._proven and self._proven[1].stands_for(values, self._proven[0].whole)):
+            watched = Watched(values)
+            if not (proof := prove(replace(self.model, values=watched))):
+                return None
+            self._proven = proof, watched
+        proof = self._proven[0]
+        if not proof.weight:
+            return proof
+        symbols = (visits.symbol for visits in proof.weight.visits)
+        solved = {
+            name: proof.weight.values[name] for name in symbols if name in proof.weight.values
+        }
+        return replace(proof, weight=replace(proof.weight, values={**values, **solved}))
 
     @cached_property
     def particular(self) -> Proof | None:

@@ -41,9 +41,10 @@ class Step:
 
 @dataclass(frozen=True)
 class Limit:
-    """Σ term_i(x_i) ≤ bound. Each term holds its own coordinate alone and never falls as it rises.
+    """Σ term_i(x_i) ≤ bound. No term falls as a coordinate rises, and no two share a coordinate.
 
-    The usual terms are d·x and max(d·x, guaranteed). Terms and bound need not be whole.
+    The usual terms are d·x and max(d·x, guaranteed). A class of two streams has its guarantee in
+    one term, under the name of either. Terms and bound need not be whole.
     """
 
     terms: tuple[tuple[str, Expr], ...]

@@ -139,14 +139,20 @@ def _fold(function: Callable[[Any, Any], Any]) -> Callable[..., Scalar]:
     return apply
 
 
+def _times(x: Scalar, y: Scalar) -> Scalar:
+    """An exact 0 stays exact beside an irrational factor."""
+    product = x * y
+    return Fraction(0) if product == 0 and not (x and y) else product
+
+
 def _test(function: Callable[..., bool]) -> Callable[..., Scalar]:
     return lambda *args: Fraction(function(*args))
 
 
 _FUNCTIONS: dict[str, Callable[..., Scalar]] = {
     "add": _fold(operator.add),
-    "mul": _fold(operator.mul),
-    "div": _fold(operator.truediv),
+    "mul": _fold(_times),
+    "div": _fold(lambda x, y: x if x == 0 != y else x / y),
     "min": _fold(min),
     "max": _fold(max),
     "mod": operator.mod,

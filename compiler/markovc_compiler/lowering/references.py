@@ -101,8 +101,8 @@ class References(ABC):
         index = self.scalar(position)
         if is_constant(index) and isinstance(vector, Call):
             known = value_if_known(index, {})
-            if known in range(len(vector.args)):
-                return vector.args[int(known or 0)]
+            if known is not None and 0 <= known < len(vector.args) and known == int(known):
+                return vector.args[int(known)]
         return self._call("entry", [vector, index], node)
 
     def _chosen_member(self, node: Expr, place: int, index: Expr) -> Expr:

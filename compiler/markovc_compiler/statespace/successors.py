@@ -86,7 +86,7 @@ class Stepper:
         field, rate = self.packing.fields[name], value_if_known(event.rate, model.values)
         if not isinstance(target, Number) or rate is None or not 0 < to_float(rate) < math.inf:
             return None
-        if target.value not in range(field.low, field.high + 1):
+        if not (field.low <= target.value <= field.high and target.value == int(target.value)):
             return None
         return to_float(source.value), float(target.value), float(rate)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from weakref import WeakKeyDictionary
 
 from markovc_compiler.diagnostics import Span, SpecError, error
 from markovc_compiler.expressions.scalar import Undefined, Unvalued, evaluate, value_if_known
@@ -10,6 +11,8 @@ from markovc_compiler.expressions.tree import Expr, Scalar, parameters
 from markovc_compiler.limits import MAX_WHOLE
 from markovc_compiler.model import Event, Model
 from markovc_compiler.moves import jump
+
+_needed: WeakKeyDictionary[Model, frozenset[str]] = WeakKeyDictionary()
 
 
 def constant(model: Model, expr: Expr) -> Scalar:
@@ -57,8 +60,10 @@ def shape_expressions(model: Model) -> Iterator[Expr]:
 
 def chain_parameters(model: Model) -> frozenset[str]:
     """The parameters that the chain depends on. Others appear in measures alone."""
-    exprs = [*shape_expressions(model), *(event.intensity for event in model.events)]
-    return frozenset[str]().union(*map(parameters, exprs))
+    if model not in _needed:
+        exprs = {*shape_expressions(model), *(event.intensity for event in model.events)}
+        _needed[model] = frozenset[str]().union(*map(parameters, exprs))
+    return _needed[model]
 
 
 def require_values(model: Model, needed: Iterable[str]) -> None:

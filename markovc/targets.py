@@ -86,8 +86,9 @@ def margin(model: Model, planner: Planner, texts: Sequence[str], exactly: bool) 
 
         with suppress(MarkovcError):
             found = exact_measures(compiled, list(asked.values()), _EXACT_STATES)
-            exact = constants | {side: found[measure.name] for side, measure in asked.items()}
-            if all(value is not None for value in exact.values()):
+            values = constants | {side: found[measure.name] for side, measure in asked.items()}
+            exact = {side: value for side, value in values.items() if value is not None}
+            if len(exact) == len(values):
                 return Margin(
                     _TINY if evaluate(condition, compiled.values, exact) else -_TINY, True
                 )

@@ -1,1 +1,1 @@
-"""Formulas: closed forms from a proven weight, rational functions by elimination, and their print."""
+"""Formulas: closed forms from a proven weight, rational functions by elimination, their print."""

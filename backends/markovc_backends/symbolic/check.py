@@ -184,8 +184,10 @@ def check(
                     done += _compare(instance, values, measures, formulas, most, deadline)
             except TooLarge:
                 too_large += [] if loads else [sizes]
-            except (MarkovcError, Declined):
-                pass
+            except (MarkovcError, Declined) as refusal:
+                # Any other refusal says that the spec does not allow these values.
+                if isinstance(refusal, MarkovcError) and refusal.has("formula-mismatch"):
+                    raise
             covered = {name for each in done for name in each.measures}
             enough = len(done) >= (_WANTED if most == small else 1)
             if (

@@ -165,9 +165,8 @@ def _require(model: Model, shape: set[str]) -> None:
 
 @lru_cache(maxsize=1024)
 def _bulk(term: Term) -> int:
-    return (
-        3 * (term.is_Rational and term.q > 100) + length(term) + 3 * len(term.atoms(sympy.Function))
-    )
+    is_long_number = bool(term.is_Rational and term.q > 100)
+    return length(term) + 3 * (is_long_number + len(term.atoms(sympy.Function)))
 
 
 def closed_forms(

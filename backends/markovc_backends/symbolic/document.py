@@ -9,11 +9,11 @@ from dataclasses import dataclass, field, replace
 from markovc_backends.symbolic.notation import BREAK, Latex, Notation, unbroken
 from markovc_backends.symbolic.sheet import Definition, Sentence
 from markovc_backends.symbolic.spelling import Alphabet
-from markovc_backends.symbolic.tex import escape_latex
+from markovc_backends.symbolic.tex import escape_latex, prose
 from markovc_compiler.diagnostics import printable
 
 _COLUMNS = 96
-_LINE = 33.5
+_LINE = 33.2
 """In ems. The text of the article class is 34.5 wide at 10 points."""
 _ROWS = 40
 """In one display, which TeX must hold in memory."""
@@ -96,12 +96,24 @@ def _as_text(page: Page) -> str:
     return printable("\n\n".join(parts)) + "\n"
 
 
+def _abreast(block: Sequence[Definition], write: Latex) -> list[tuple[str, str]]:
+    """The sides of each row. The definitions of loads stand side by side while they fit."""
+    rows: list[tuple[str, str]] = []
+    for before, known in zip([None, *block], block, strict=False):
+        left, right = _sides(known, write)
+        if before and before.is_minor and known.is_minor:
+            joined = unbroken(f"{rows[-1][1]}, \\qquad {left}{right}")
+            if write.fits(rows[-1][0] + joined):
+                left, right = rows.pop()[0], joined
+        rows.append((left, right))
+    return rows
+
+
 def _displays(block: Sequence[Definition], write: Latex) -> Iterator[list[str]]:
     """Equations share a display while they fit with their signs aligned."""
     rows: list[str] = []
     widest = 0.0, 0.0
-    for known in block:
-        left, right = _sides(known, write)
+    for left, right in _abreast(block, write):
         own = write.width(left), write.width(right)
         lines = [f"{left} &{unbroken(right).lstrip()}"]
         if sum(own) > _LINE:
@@ -140,10 +152,13 @@ _SIGNS = (
 
 
 def _as_latex(page: Page, standalone: bool) -> str:
-    write, parts = Latex(page.alphabet), [r"\begingroup\allowdisplaybreaks\raggedright"]
+    write, parts = (
+        Latex(page.alphabet),
+        [r"\begingroup\allowdisplaybreaks\raggedright\setlength{\jot}{1.4ex}"],
+    )
     for before, block in zip([None, *page.blocks], page.blocks, strict=False):
         if isinstance(block, tuple):
-            said = (_words(p) if isinstance(p, str) else f"${unbroken(write(p))}$" for p in block)
+            said = (prose(p) if isinstance(p, str) else _inline(write(p)) for p in block)
             parts.append(
                 ("\\par\\smallskip\n" if isinstance(before, tuple) else "") + "".join(said)
             )
@@ -154,7 +169,7 @@ def _as_latex(page: Page, standalone: bool) -> str:
                 parts.append(f"\\begin{{align*}}\n  {body}\n\\end{{align*}}")
     parts.append(r"\par\endgroup")
     if standalone:
-        about = [escape_latex(text) + "\n" for text in page.description.split("\n") if text.strip()]
+        about = [prose(text) + "\n" for text in page.description.split("\n") if text.strip()]
         head = [r"\documentclass{article}", r"\usepackage{amsmath}", r"\begin{document}"]
         title = f"\\section*{{\\raggedright {escape_latex(page.title)}}}"
         about = [r"{\raggedright", *about, r"\medskip}"] if about else []
@@ -162,12 +177,10 @@ def _as_latex(page: Page, standalone: bool) -> str:
     return "\n".join(parts) + "\n"
 
 
-def _words(text: str) -> str:
-    return (
-        " " * text.startswith(" ")
-        + escape_latex(text)
-        + " " * (text.endswith(" ") and bool(text.strip()))
-    )
+def _inline(mathematics: str) -> str:
+    """TeX ends a line after a sign of its own accord, and after a comma only if it is told to."""
+    is_long = mathematics.count(", ") > 7
+    return "$" + unbroken(mathematics).replace(", ", r",\allowbreak " if is_long else ", ") + "$"
 
 
 def _as_markup(page: Page) -> str:

@@ -38,7 +38,7 @@ def _primitive(row: Row) -> Row:
     entries = sorted(row.items(), key=lambda entry: size(entry[1]))
     if not entries:
         return row
-    divisor, quotients = entries[0][1], {}
+    divisor, quotients = entries[0][1], Row()
     for key, p in entries:
         quotient, remainder = divmod(p, divisor)
         if remainder != 0:
@@ -75,7 +75,7 @@ def reduce(rows: dict[int, Row], keep: Collection[int], deadline: float) -> dict
         if k not in rows or entry != cost(k) or not (targets := [j for j in rows[k] if j >= 0]):
             continue
         own = rows.pop(k)
-        leaving = sum(own[j] for j in targets)
+        leaving: Polynomial = sum(own[j] for j in targets)
         for j in targets:
             into[j].discard(k)
         for i in into[k]:

@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import sympy
 
 from markovc_backends.symbolic.check import Instance, Instantiate, check
 from markovc_backends.symbolic.derive import Derivation, Section
 from markovc_backends.symbolic.evaluation import Evaluation
+from markovc_backends.symbolic.general import generalised
 from markovc_backends.symbolic.nodes import Term
 from markovc_backends.symbolic.plain import Plain
 from markovc_backends.symbolic.sheet import Sheet
 from markovc_backends.symbolic.translate import constant
 from markovc_compiler.diagnostics import SolveError, error, warning
+from markovc_compiler.expressions.tree import Value
 from markovc_compiler.model import Measure, Model
 
 
@@ -42,29 +44,12 @@ def find_formulas(
     asked = list(measures)
     asked += [Measure(f"{p.parameter}=", p.value, p.span) for p in model.fixed_points]
     given = {name for name in pinned if not model.parameters[name].definition}
-    held = (
-        given - {p.parameter for p in model.fixed_points} | model.structural
-    ) & model.values.keys()
+    given -= {point.parameter for point in model.fixed_points}
+    held = frozenset((given | model.structural) & model.values.keys())
     found = _checked(Derivation(model, asked, held, all_needed), instantiate)
-    if not found.checks and held - model.structural and found.sheet.distributions:
-        # At the pinned sizes the chain is too large. The general formula has small instances.
-        general = Derivation(model, asked, model.structural, all_needed)
-        if general.sheet.distributions and len(general.sections) == 1:
-            checks = _checked(general, instantiate).checks
-            symbols = general.symbols
-            general.sheet.substitute(
-                {
-                    symbols.symbol(n): constant(model.values[n])
-                    for n in held
-                    if not model.parameters[n].is_list
-                }
-            )
-            section = Section(
-                general.sections[0].measures,
-                general.sections[0].method,
-                frozenset(n for n in held if not model.parameters[n].is_list),
-            )
-            found = _assembled(model, general.sheet, [section], checks) if checks else found
+    if not found.checks and found.sheet.distributions and sympy.false not in found.conditions:
+        found = _through_general(found, instantiate, asked, held) or found
+    _judge_stability(model, found.sheet, found.conditions)
     compared = {name for instance in found.checks for name in instance.measures}
     if missed := [m for s in found.sections for m in s.measures if m.name not in compared]:
         names = ", ".join(f"`{m.name.rstrip('=')}`" for m in missed) if compared else "the formulas"
@@ -74,12 +59,42 @@ def find_formulas(
     return found
 
 
+def _through_general(
+    found: Formulas, instantiate: Instantiate, asked: Sequence[Measure], held: frozenset[str]
+) -> Formulas | None:
+    """Where the given sizes are too large, the general formula is checked and then pinned."""
+    model = found.model
+    general, sizes = generalised(model, bool(found.sheet.open_loads))
+    scalars = {n: x for n in held - model.structural if not isinstance(x := model.values[n], tuple)}
+    own = {measure.name: measure for measure in general.measures}
+
+    def instance(values: Mapping[str, Value]) -> Model:
+        return (
+            replace(general, values={**general.values, **values}) if sizes else instantiate(values)
+        )
+
+    if not sizes and not scalars:
+        return None
+    try:
+        derivation = Derivation(
+            general, [own.get(m.name, m) for m in asked], held - scalars.keys(), True
+        )
+    except SolveError:
+        return None
+    (section, *others), sheet = derivation.sections, derivation.sheet
+    if others or not sheet.distributions or not (checks := _checked(derivation, instance).checks):
+        return None
+    sheet.substitute(
+        {derivation.symbols.symbol(n): constant(x) for n, x in (scalars | sizes).items()}
+    )
+    return _assembled(model, sheet, [replace(section, pinned=held)], checks)
+
+
 def _assembled(
     model: Model, sheet: Sheet, sections: Sequence[Section], checks: Sequence[Instance]
 ) -> Formulas:
     plain = Plain(sheet)
     conditions = [plain(test) for test in sheet.conditions]
-    _judge_stability(model, sheet, conditions)
     expressions = {name: plain(known.body) for name, known in sheet.results.items()}
     equations = {name: plain(known.body) for name, known in sheet.equations.items()}
     return Formulas(
@@ -98,7 +113,7 @@ def _checked(derivation: Derivation, instantiate: Instantiate) -> Formulas:
     found = _assembled(model, sheet, derivation.sections, checks := [])
     formulas = found.expressions | {f"{name}=": term for name, term in found.equations.items()}
     loads = list(map(Plain(sheet), sheet.open_loads))
-    for section in derivation.sections:
+    for section in derivation.sections if sympy.false not in found.conditions else ():
         checks += check(model, instantiate, section.measures, formulas, section.pinned, loads)
     return found
 

@@ -120,7 +120,7 @@ class Lumping:
         return not term.has(*self._others) or not tidy(term).has(*self._others)
 
     def is_markov(self) -> bool:
-        """The states in which the first variables hold all must be states, so that rates compare."""
+        """The first variable of each total must be able to hold all of it."""
         model = self.original
         for first, *rest in self.blocks:
             high = model.variable[first].high
@@ -194,7 +194,7 @@ class Lumping:
         )
 
     def quantity(self, quantity: Call) -> Expr | None:
-        """The quantity in terms of means and variances of the totals, if it can be had from them."""
+        """The quantity by means and variances of the totals, if it can be had from them."""
         model, (arg,) = self.original, quantity.args
         if isinstance(arg, Name):
             events = model.transitions[arg.name]
@@ -234,7 +234,7 @@ class Lumping:
         each = self._plain(prune(self._translate(outflow), self._facts)) / self._x[name]
         if each.has(*self._x.values()) or not each.is_positive:
             return None
-        one = {Variable(y): build.number(int(y == name)) for y in self._x}
+        one: dict[Expr, Expr] = {Variable(y): build.number(int(y == name)) for y in self._x}
         return build.div(inflow, substitute(build.add(*(e.intensity for e in leaving)), one))
 
 

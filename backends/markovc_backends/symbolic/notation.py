@@ -222,10 +222,10 @@ class Notation:
 
     def _sum(self, term: Term) -> tuple[str, int]:
         content, primitive = term.primitive()
-        if content.q > 1 and all(t.as_coeff_Mul()[0].is_Rational for t in term.args):
-            if len(term.args) < 4 and all(not t.as_coeff_Mul()[0].is_Integer for t in term.args):
-                above = self._sum(primitive * content.p)
-                return self.fraction(above, (str(content.q), _ATOM)), _PRODUCT
+        numbers = [part.as_coeff_Mul()[0] for part in term.args]
+        if content.q > 1 and len(numbers) < 4 and all(x.is_Rational and x.q > 1 for x in numbers):
+            above = self._sum(primitive * content.p)
+            return self.fraction(above, (str(content.q), _ATOM)), _PRODUCT
         whole = any(symbol.is_integer for t in term.args[:4] for symbol in t.free_symbols)
         rows = []
         for part in term.args:
@@ -466,7 +466,7 @@ class Latex(Notation):
         if not self.fits(exponent[0]):
             return base + r" \uparrow " + self.fenced(exponent[0])
         if BREAK not in base and not base.endswith(")") and re.search(r"[\^']", base):
-            base = f"{{{base}}}"
+            base = f"({base})"
         return f"{base}^{{{self._inline(exponent[0])}}}"
 
     def entry(self, name: str, place: int) -> str:
@@ -507,6 +507,7 @@ class Latex(Notation):
             words = re.search(r"(!|\\(mathit|text\w*)\{[^{}]*\})$", text) or re.match(
                 r"\\(mathit|text|pi|mathbf|frac)|\w\(", factor
             )
+            digits |= factor.startswith(r"\text{") or bool(re.search(r"\\text\{[^{}]*\}$", text))
             apart = words or factor.endswith("!")
             text += BREAK + (r" \cdot " if digits else r"\, " if apart else " ") + factor
         return text

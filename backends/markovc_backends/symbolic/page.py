@@ -100,7 +100,7 @@ def _symbols(model: Model, sheet: Sheet, shown: Sequence[Definition]) -> Iterato
     if tests := [(test,) for test in sheet.conditions if test != sympy.true]:
         said += ("The chain must be stable: ", *_joined(tests), ".")
     if said:
-        yield said
+        yield (*said[:-1], said[-1].rstrip())
     if bodies.has(Entry, sympy.Indexed):
         yield ("The entries of a list count from 0, and are 0 past its end.",)
 
@@ -128,7 +128,9 @@ def _provenance(found: Formulas) -> Iterator[Sentence]:
     first, *others = found.checks
     at = _values(first.values) if first.values else ("these values",)
     size = f"{first.states:,} states" if first.states else "an infinite chain, truncated"
-    more = f" and at {len(others)} more instance{'s' * (len(others) > 1)}" if others else ""
+    more = (
+        f" and at {len(others)} more instances" if others[1:] else " and at one more" * len(others)
+    )
     agreed = ("; they agree to a relative ", sympy.Float(TOLERANCE), ".")
     yield ("Checked against the generator at ", *at, f" ({size}){more}", *agreed)
 
@@ -138,7 +140,12 @@ def page_of(found: Formulas) -> Page:
     where = definitions(sheet)
     asides = list(_asides(sheet, [*sheet.stated, *where]))
     where += asides
-    blocks: list[Sentence | list[Definition]] = [list(sheet.results.values())]
+    heads = {known.head for known in sheet.results.values()}
+    blocks: list[Sentence | list[Definition]] = [
+        [d for d in sheet.results.values() if d.body not in heads]
+    ]
+    if repeats := [known for known in sheet.results.values() if known.body in heads]:
+        blocks += [("and",), repeats]
     if sheet.equations:
         blocks += [("at the fixed point",), list(sheet.equations.values())]
     if where:

@@ -92,7 +92,7 @@ class Part:
 
 
 def read_weight(weight: Weight, translate: Translator) -> Part:
-    """Constant factors of the ratios go into the loads, and limits that others imply are dropped."""
+    """Constant factors of the ratios go into the loads. Limits that others imply are dropped."""
     k = translate(K)
     x = {c.name: translate(Variable(c.name)) for c in weight.coordinates}
     loads = {x[c.name]: translate(c.load) for c in weight.coordinates}
@@ -108,19 +108,16 @@ def read_weight(weight: Weight, translate: Translator) -> Part:
     for limit in weight.limits:
         limits.append((sum(translate(term) for _, term in limit.terms), translate(limit.bound)))
     limits = [(used, bound) for used, bound in dict.fromkeys(limits) if bound != sympy.oo]
-    for limit in [pair for pair in limits if pair[0].is_Symbol]:
-        others = tuple(sympy.expand(b - used) for used, b in limits if (used, b) != limit)
-        if sure(limit[1] - limit[0], others):
-            limits.remove(limit)
+    for own in [pair for pair in limits if pair[0].is_Symbol]:
+        others = tuple(sympy.expand(b - used) for used, b in limits if (used, b) != own)
+        if sure(own[1] - own[0], others):
+            limits.remove(own)
     # A load such as 1/Z means nothing by itself, so it stays in a product that is printed anyway.
     for i, (s, ratio) in enumerate(steps):
-        if (
-            s in loads
-            and not sympy.numer(loads[s]).free_symbols
-            and any(u.has(s) for u, _ in limits)
-        ):
-            if product_cases(ratio, k, s)[0][1].has(Repeated):
-                steps[i], loads[s] = (s, ratio * loads[s]), sympy.S.One
+        bounded = s in loads and any(used.has(s) for used, _ in limits)
+        bare = bounded and loads[s].free_symbols and not sympy.numer(loads[s]).free_symbols
+        if bare and product_cases(ratio, k, s)[0][1].has(Repeated):
+            steps[i], loads[s] = (s, ratio * loads[s]), sympy.S.One
     return Part(
         k,
         {coordinate: tidy(load) for coordinate, load in loads.items()},

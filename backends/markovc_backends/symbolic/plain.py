@@ -1,4 +1,4 @@
-"""A formula of a sheet as one SymPy expression that stands alone, in symbols with no assumptions."""
+"""A formula of a sheet as one SymPy expression that stands alone and assumes nothing."""
 
 from __future__ import annotations
 
@@ -67,7 +67,7 @@ class Plain:
             calls = [call for call in body.atoms(AppliedUndef) if call.func in laws]
             body = body.xreplace({call: self._sheet.apply(call) for call in calls})
             outside, body = body.as_independent(*indices, as_Add=False)
-        body, limits = only_if(condition, body), []
+        body, limits = only_if(condition, body), list[Term]()
         for index, first, last in reversed(ranges):
             if first == last and not limits:
                 body = body.xreplace({index: first})

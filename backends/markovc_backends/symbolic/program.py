@@ -96,7 +96,7 @@ class _Source:
         return f"{named.get(term.func, type(term).__name__.lower())}({self.listed(args)})"
 
     def _product(self, term: Term) -> str:
-        above, below = [], []
+        above, below = list[str](), list[str]()
         for factor in sympy.Mul.make_args(term):
             base, n = factor.as_base_exp() if factor.is_Pow else (factor, sympy.S.One)
             side, n = (below, -n) if n.is_Number and n < 0 else (above, n)
@@ -174,7 +174,7 @@ def _body(found: Formulas, symbols: dict[str, Term], source: _Source) -> Iterato
 
 
 def as_python(found: Formulas, text: str) -> str:
-    """One function for each measure, with the spec's values as defaults. `text` heads the module."""
+    """A function for each measure, with the spec's values as defaults, under the heading `text`."""
     model, sheet, source = found.model, found.sheet, _Source()
     shown = [*sheet.stated, *sheet.used_by([*(k.body for k in sheet.stated), *sheet.conditions])]
     atoms = sympy.Tuple(*(k.body for k in shown), *(k.head for k in sheet.equations.values()))

@@ -105,7 +105,9 @@ class ExactChain:
         return {Variable(v): Fraction(x) for v, x in zip(self._model.variable, state, strict=True)}
 
     def _value(self, expr: Expr, known: Mapping[Expr, Scalar]) -> Term:
-        used = {leaf: known[leaf] for leaf in map(Variable, sorted(variables(expr)))}
+        used: dict[Expr, Scalar] = {
+            leaf: known[leaf] for leaf in map(Variable, sorted(variables(expr)))
+        }
         key = expr, tuple(used.values())
         if key not in self._values:
             plain = not parameters(expr) & self._free
@@ -216,7 +218,7 @@ class ExactChain:
         if any(_TIME not in row for row in left.values()):
             message = "immediate transitions fire for ever, so time never passes"
             raise SolveError(error("immediate-loop", message, self._model.variables[0].span))
-        shares = dict.fromkeys(left, one)
+        shares: Row = dict.fromkeys(left, one)
         if len(left) > 1:
             moves = {i: {j: p for j, p in row.items() if j >= 0} for i, row in enumerate(rows)}
             entry = len(rows)

@@ -1,9 +1,9 @@
-"""A page of formulas: results, the names that they use, and the conditions under which they hold."""
+"""A page of formulas: results, the names that they use, and when they hold."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import sympy
@@ -27,6 +27,8 @@ class Definition:
     domain: tuple[Term, ...] = ()
     also: Term | None = None
     """Another form of the body, printed after it."""
+    is_minor: bool = False
+    """Whether it may share a line."""
 
 
 def name_of(head: Term) -> Term:
@@ -86,7 +88,9 @@ class Sheet:
             if comparable and known.body.is_Mul == term.is_Mul and tidy(known.body - term) == 0:
                 return known.head
         (name,) = self.alphabet.fresh(letters, [below])
-        return self.define(name, term, nonnegative=True)
+        head = sympy.Symbol(name, nonnegative=True)
+        self.definitions[head] = Definition(head, term, is_minor=True)
+        return head
 
     def apply(self, call: Term) -> Term:
         """The body of a definition, at the arguments of this call."""
@@ -112,7 +116,7 @@ class Sheet:
         def fixed(known: Definition) -> Definition:
             domain = tuple(test.xreplace(values) for test in known.domain)
             also = known.also and known.also.xreplace(values)
-            return Definition(known.head, known.body.xreplace(values), domain, also)
+            return replace(known, body=known.body.xreplace(values), domain=domain, also=also)
 
         self.results = {name: fixed(known) for name, known in self.results.items()}
         self.equations = {name: fixed(known) for name, known in self.equations.items()}

@@ -118,7 +118,7 @@ class Symbols:
                     continue
                 facts = {"integer" if body.is_integer or d.definition in ends else "real": True}
                 facts |= {"nonnegative": True} if value is None or value >= 0 else {}
-                head = self.sheet.define(d.name, body, **facts)
+                head = self.sheet.define(d.name, body, (), **facts)
                 if not body.is_rational_function() or (head.is_integer and not body.is_integer):
                     names[body] = head
         return Translator({**known, **(more or {})}, self._index, names)

@@ -34,7 +34,8 @@ _PLAIN = re.compile(r"[A-Za-z0-9()\[\]+\-*/,.'|=<>!:;]")
 _LONGEST = 200
 
 _SIGNS = {"≤": "le", "≥": "ge", "≠": "ne", "→": "to", "∞": "infty", "·": "cdot", "×": "times"}
-_ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327", "`'^~=u.\"rHvc", strict=True))  # fmt: skip
+_MARKS = "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327"
+_ACCENTS = dict(zip(_MARKS, "`'^~=u.\"rHvc", strict=True))
 _IN_TEXT = (
     {c: "\\" + c for c in "#$%&_{}"}
     | {c: f"${c}$" for c in "<>|"}
@@ -48,13 +49,21 @@ _IN_TEXT = (
 
 def escape_latex(text: str) -> str:
     """`text` as one paragraph of LaTeX that pdflatex sets with no package."""
-    return "".join(map(_character, " ".join(unicodedata.normalize("NFC", text).split())))
+    text = re.sub(r'(?<!\S)"(?=\S)', "“", " ".join(unicodedata.normalize("NFC", text).split()))
+    return "".join(map(_character, text)).replace("--", "-{}-")
+
+
+def prose(text: str) -> str:
+    """As `escape_latex`, with the spaces at the ends kept and `code` in typewriter type."""
+    body = re.sub(r"`([^`]+)`", r"\\texttt{\1}", escape_latex(text))
+    return " " * text.startswith(" ") + body + " " * (text.endswith(" ") and bool(body))
 
 
 def _character(c: str) -> str:
     if c in _IN_TEXT or " " <= c <= "~":
         return _IN_TEXT.get(c, c)
-    base, *marks = parts = unicodedata.normalize("NFKD", c)
+    parts = unicodedata.normalize("NFKD", c)
+    base, marks = parts[0], parts[1:]
     if base.isascii() and marks and all(mark in _ACCENTS for mark in marks):
         return f"\\{_ACCENTS[marks[0]]}{{{_character(base)}}}"
     return "".join(map(_character, parts)) if parts != c else f"{{[}}U+{ord(c):04X}{{]}}"
@@ -129,7 +138,7 @@ _WIDTHS = (
     | {r"\,": 0.17, r"\;": 0.28, "\\ ": 0.34, r"\quad": 1.0, r"\qquad": 2.0, "&": 1.0}
     | {"m": 0.88, "w": 0.75, "M": 1.08, "W": 1.08, r"\infty": 1.0, r"\dots": 1.4}
 )
-_SCRIPT = 0.78
+_SCRIPT = 0.82
 
 
 def width(tex: str) -> float:
@@ -144,7 +153,7 @@ def _row(tokens: Iterator[str]) -> float:
             break
         if token in ("_", "^"):
             # Limits stand over their sign, and two scripts over each other.
-            size = _SCRIPT * _piece(next(tokens, ""), tokens) - above
+            size = 0.06 + _SCRIPT * _piece(next(tokens, ""), tokens) - above
             total, scripts = total + max(0, size - scripts), max(scripts, size)
         elif token == "\\\\":
             widest, total = max(widest, total), 0

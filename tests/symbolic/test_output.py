@@ -1,0 +1,137 @@
+"""The formats, the options and the refusals of `formula`."""
+
+import json
+import re
+import shutil
+import subprocess
+
+import pytest
+import sympy
+
+import markovc
+from markovc.cli import main
+from markovc.files import bundled
+from markovc_backends.symbolic import line
+from markovc_backends.symbolic.spelling import spell
+
+needs_tex = pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
+NO_FORMULA = {"four_class_reservation", "kanban"}
+
+
+def erlang(latex="A", **more):
+    parameters = {"C": 3, "A": {"value": 2, "latex": latex}}
+    states = {"n": {"range": "0..C", "birth": "A", "death": "n"}}
+    return markovc.loads({"parameters": parameters, "states": states, **more})
+
+
+def module(found):
+    names = {"__name__": "formulas"}
+    exec(found.python(), names)
+    return names
+
+
+def typeset(document, folder):
+    (folder / "page.tex").write_text(document, encoding="utf-8")
+    command = ["pdflatex", "-interaction=nonstopmode", "-no-shell-escape", "-draftmode", "page.tex"]
+    done = subprocess.run(command, cwd=folder, capture_output=True, timeout=120)
+    log = done.stdout.decode(errors="replace")
+    assert done.returncode == 0, log[-2000:]
+    assert not re.findall(r"Overfull \\hbox.*", log)
+
+
+@needs_tex
+@pytest.mark.parametrize("spec", sorted(bundled().keys() - NO_FORMULA))
+def test_every_bundled_formula_fits_the_page(spec, tmp_path):
+    found = markovc.load(spec).formula()
+    assert "not-checked" not in [d.code for d in found.diagnostics]
+    typeset(found.latex(standalone=True), tmp_path)
+
+
+@needs_tex
+def test_names_and_descriptions_are_escaped(tmp_path):
+    words = r"50% of {calls} & \input{x} cost $5 #1 ~ a_b^c, Ørsted's λ ≤ 中"
+    found = erlang(r"\hat{\lambda}^{*}_{\text{new}}", name=words, description=words).formula()
+    assert r"\input" not in found.latex(standalone=True)
+    typeset(found.latex(standalone=True), tmp_path)
+
+
+@pytest.mark.parametrize(
+    "latex", [r"\input{x}", r"\write18{ls}", "^^5cinput", "a$ b", "a}", "a_b_c", r"\frac{a}", "a%"]
+)
+def test_latex_that_is_more_than_mathematics_is_refused(latex):
+    with pytest.raises(markovc.SpecError) as refusal:
+        erlang(latex).formula()
+    assert refusal.value.has("bad-latex")
+
+
+def test_greek_names_take_subscripts():
+    assert spell("lambda_n1").latex == r"\lambda_{n1}"
+    assert spell("mu2").latex == r"\mu_{2}"
+    assert r"\alpha^{n}" in erlang(r"\alpha").formula().latex()
+
+
+def test_the_python_module_takes_large_capacities():
+    blocking = 1.0
+    for n in range(1, 2001):
+        blocking = 1900 * blocking / (n + 1900 * blocking)
+    found = module(markovc.load("erlang_b").formula())
+    assert found["blocking"](C=2000, A=1900) == pytest.approx(blocking, rel=1e-11)
+
+
+@pytest.mark.parametrize("spec", ["cac_vectors", "retrials", "reversible_sharing", "triangle"])
+def test_the_python_module_agrees_with_solve(spec):
+    model = markovc.load(spec)
+    found = {name: measure() for name, measure in module(model.formula())["MEASURES"].items()}
+    assert found == pytest.approx(model.solve().measures, rel=1e-7)
+
+
+def test_the_python_module_refuses_an_unstable_queue():
+    with pytest.raises(ValueError, match="stable"):
+        module(markovc.load("erlang_c").formula())["wait"](C=2, lambda_=2, mu=1)
+
+
+def test_a_wrong_formula_is_an_error(monkeypatch):
+    monkeypatch.setattr(line.Line, "room", lambda self, x: sympy.S.One)
+    with pytest.raises(markovc.SolveError) as refusal:
+        markovc.load("erlang_b").formula()
+    assert refusal.value.has("formula-mismatch")
+
+
+def test_large_sizes_are_checked_through_the_general_formula():
+    written = {
+        "kind": "loss",
+        "capacity": 900,
+        "classes": {
+            "a": {"load": 400},
+            "b": {"load": 90, "channels": 2},
+            "c": {"load": 20, "channels": 5},
+        },
+    }
+    for model in (markovc.load("four_class_sharing", {"C": 400}), markovc.loads(written)):
+        found = model.formula()
+        assert found.to_dict()["checked"]
+        assert not any(term.free_symbols for term in found.measures.values())
+
+
+def test_pinning_an_unstable_queue_is_refused():
+    with pytest.raises(markovc.SolveError) as refusal:
+        markovc.load("erlang_c", {"C": 2, "lambda": 2, "mu": 1}).formula()
+    assert refusal.value.has("unstable")
+
+
+def test_symbols_and_json(capsys):
+    assert main(["formula", "erlang_c", "--symbols", "lambda", "--format", "json"]) == 0
+    entry = json.loads(capsys.readouterr().out)["measures"]["waiting"]
+    assert sympy.sympify(entry["srepr"]).free_symbols == {sympy.Symbol("lambda")}
+    assert "where" in entry["latex"]
+
+
+@pytest.mark.parametrize(
+    "options", [["--symbols", "B"], ["--format", "tex"], ["--latex", "--format", "python"]]
+)
+def test_bad_usage(options):
+    assert main(["formula", "erlang_b", *options]) == 2
+
+
+def test_a_notebook_gets_mathematics():
+    assert erlang().formula()._repr_latex_().startswith(r"$$\begin{aligned}")

@@ -17,7 +17,14 @@ from markovc.results import Solution
 from markovc.sizing import counts
 from markovc_backends.planner import Planner
 from markovc_backends.referee import in_words
-from markovc_compiler.diagnostics import Diagnostic, MarkovcError, SpecError, note
+from markovc_compiler.diagnostics import (
+    Diagnostic,
+    MarkovcError,
+    SolveError,
+    SpecError,
+    error,
+    note,
+)
 from markovc_compiler.expressions.tree import Expr
 from markovc_compiler.model import Model as Compiled
 from markovc_compiler.statespace.values import chain_parameters
@@ -26,6 +33,8 @@ _ANSWERS = {True: "yes", False: "no", None: "undecided"}
 _SCOPES = {"all-parameters": "all parameters", "these-values": "these values"}
 _SWEPT_STATES = 20_000
 _DISTRIBUTIONS = 3
+_LARGEST_DIAGRAM = 1200
+"""In points: it is shrunk to the page, and its type with it."""
 
 
 class Contents:
@@ -102,8 +111,8 @@ class Contents:
         rows = [
             [
                 name,
-                number(value, error := found.error[name]),
-                "" if error is None else f"{error:.0e}",
+                number(value, doubt := found.error[name]),
+                "" if doubt is None else f"{doubt:.0e}",
             ]
             for name, value in found.measures.items()
         ]
@@ -119,7 +128,15 @@ class Contents:
         yield formulas._page
 
     def _diagram(self) -> Iterator[Part]:
-        yield drawn(self._model._compiled, self._planner, self._width)
+        diagram = drawn(self._model._compiled, self._planner, self._width)
+        low, high = diagram.corners
+        if max((high - low).real, (high - low).imag) > _LARGEST_DIAGRAM:
+            message = (
+                f"the diagram of its {len(diagram.nodes)} states would not be legible on a page"
+            )
+            fix = "`markovc export --to dot` draws it at its full size"
+            raise SolveError(error("too-large", message, help=fix))
+        yield diagram
 
     def _plots(self) -> Iterator[Part]:
         model, found = self._model, self._solution

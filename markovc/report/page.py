@@ -43,6 +43,7 @@ mtd mtd { padding: .1em .4em; math-style: compact }
 mtd[columnalign=left] { text-align: -webkit-left }
 mtd[columnalign=right] { text-align: -webkit-right }
 figure { margin: 1rem 0 }
+figure svg { max-width: 100% }
 figure img { max-width: 100%; margin-right: 1rem }
 figcaption, .missing { color: #555; font-size: .9rem }
 .missing { padding-left: .7rem; border-left: 3px solid #d9a400 }

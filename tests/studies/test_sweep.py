@@ -28,6 +28,16 @@ def test_a_grid_runs_with_its_last_parameter_fastest(jobs):
     assert result.column("blocking") == pytest.approx([erlang_b(c, a) for a, c in grid], rel=1e-9)
 
 
+def test_a_cluster_gives_the_same_rows_with_their_failures():
+    distributed = pytest.importorskip("distributed", reason="Dask is not installed")
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with distributed.LocalCluster(n_workers=2, **options) as cluster:
+        grid = {"C": [-1, 1, 2, 3]}
+        result = markovc.load("erlang_b").sweep(grid, scheduler=cluster.scheduler_address)
+    assert result.rows[0].diagnostics[0].severity == "error"
+    assert result.column("blocking")[1:] == pytest.approx([erlang_b(c, 90) for c in (1, 2, 3)])
+
+
 @pytest.mark.parametrize(
     ("values", "expected"),
     [

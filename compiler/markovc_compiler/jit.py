@@ -1,15 +1,10 @@
 """Numba kernels that compile once. Importing this module loads Numba, which is slow."""
 
-import atexit
-import gc
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
-
-# Or the interpreter would search all of Numba's objects for garbage on its way out.
-atexit.register(gc.freeze)
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 

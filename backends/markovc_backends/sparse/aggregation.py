@@ -127,29 +127,28 @@ def masses(x: Floats, part: Unsigned, parts: int) -> Floats:
 @array_kernel(fastmath={"contract"})
 def add_flows(first: int, stop: int, into: Edges, x: Floats, slot: Unsigned, flows: Floats) -> None:
     _, other, rate = into
+    flows[:] = 0
     for e in range(np.uint64(first), np.uint64(stop)):
         flows[slot[e]] += rate[e] * x[other[e]]
 
 
 @array_kernel()
 def set_rates(
-    first: int, stop: int, coarse: Edges, flows: Floats, mass: Floats, exits: Floats
+    first: int, stop: int, coarse: Edges, flows: Floats, per_mass: Floats, exits: Floats
 ) -> None:
-    """Turn the flows into these aggregates, a row from each thread, into rates, and clear them."""
+    """Turn the flows into these aggregates into rates, adding those that other threads summed."""
     start, other, rate = coarse
     low, high = np.uint64(start[first]), np.uint64(start[stop])
-    for s in range(low, high):
-        rate[s], flows[0, s] = flows[0, s], 0
-    for row in range(1, len(flows)):
+    for row in range(len(flows)):
         for s in range(low, high):
             rate[s] += flows[row, s]
-            flows[row, s] = 0
     for a in range(first, stop):
         rate[start[a]] = 0
     exits[:] = 0
     for s in range(low, high):
-        rate[s] /= mass[other[s]]
-        exits[other[s]] += rate[s]
+        share = rate[s] * per_mass[other[s]]
+        rate[s] = share
+        exits[other[s]] += share
 
 
 @array_kernel()

@@ -78,17 +78,21 @@ class Level:
         for (first, stop), y in copies[1:]:
             x[first:stop] = y[first:stop]
 
-    def _lump(self, x: Floats, lumping: Lumping, coarser: Level) -> Floats:
-        """Give the coarser chain the rates that it has under `x`. Returns its masses."""
+    def _lump(self, x: Floats, lumping: Lumping, coarser: Level, once: bool = False) -> Floats:
+        """Give the coarser chain the rates that it has under `x`. Returns its masses.
+
+        Each further thread needs its own sums, which do not repay their memory if used only `once`.
+        """
         mass = aggregation.masses(x, lumping.part, len(coarser.hold))
-        spans = ranges(len(lumping.slot), len(lumping.slot))
-        if not coarser._flows.size:
-            coarser._flows = np.zeros((len(spans), len(coarser.into.rate)))
+        spans = ranges(len(lumping.slot), 0 if once else len(lumping.slot))
+        if len(coarser._flows) != len(spans) - 1:
+            coarser._flows = np.empty((len(spans) - 1, len(coarser.into.rate)))
         flows, exits = coarser._flows, np.empty((len(coarser._ranges), len(mass)))
-        rows = zip(spans, flows, strict=True)
+        rows = zip(spans, [coarser.into.rate, *flows], strict=True)
         together(aggregation.add_flows, ((*s, self.into, x, lumping.slot, f) for s, f in rows))
-        rows = zip(coarser._ranges, exits, strict=True)
-        together(aggregation.set_rates, ((*s, coarser.into, flows, mass, e) for s, e in rows))
+        shared = coarser.into, flows, 1 / mass
+        parts = zip(coarser._ranges, exits, strict=True)
+        together(aggregation.set_rates, ((*span, *shared, sums) for span, sums in parts))
         np.reciprocal(exits.sum(axis=0), out=coarser.hold)
         return mass
 
@@ -108,7 +112,7 @@ class Level:
                 for step in reversed(steps):
                     lumping = Lumping(*map(aggregation.follow, step, lumping))
                 return lumping, coarser
-            x, level = level._lump(x, steps[-1], coarser), coarser
+            x, level = level._lump(x, steps[-1], coarser, once=True), coarser
         raise Stalled("its states do not fall into aggregates")
 
 

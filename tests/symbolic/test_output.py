@@ -113,6 +113,13 @@ def test_large_sizes_are_checked_through_the_general_formula():
         assert not any(term.free_symbols for term in found.measures.values())
 
 
+def test_a_large_pinned_size_keeps_its_name(value):
+    found = markovc.load("erlang_b", {"C": 3000}).formula(["blocking"])
+    assert "C    = 3000" in found.text()
+    assert len(found.to_dict()["measures"]["blocking"]["srepr"]) < 1000
+    assert value(markovc.load("erlang_b", {"C": 25}).formula().measures["blocking"], A=0) == 0
+
+
 def test_pinning_an_unstable_queue_is_refused():
     with pytest.raises(markovc.SolveError) as refusal:
         markovc.load("erlang_c", {"C": 2, "lambda": 2, "mu": 1}).formula()

@@ -235,5 +235,5 @@ def _compare(
             span = next(measure.span for measure in measures if measure.name == name)
             raise SolveError(error("formula-mismatch", message, span, fix))
         compared.append(name)
-    telling = compared and (states != 1 or not values)
+    telling = compared and (states != 1 or most == _LARGEST)
     return [Instance(values, states, tuple(compared))] if telling else []

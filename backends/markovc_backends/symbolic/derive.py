@@ -45,17 +45,22 @@ class Derivation:
     """The equation of a fixed point is given as a measure with the name of its parameter and `=`.
 
     Unless `all_needed`, measures that are too large are left out with a warning, if others remain.
+    If it is None, closed forms alone are sought.
     """
 
     def __init__(
-        self, model: Model, measures: Sequence[Measure], pinned: Collection[str], all_needed: bool
+        self,
+        model: Model,
+        measures: Sequence[Measure],
+        pinned: Collection[str],
+        all_needed: bool | None,
     ) -> None:
         self.model, self.sheet = model, Sheet(Alphabet(model))
         self.sections: list[Section] = []
         self._pinned = frozenset(pinned)
         left = self.in_closed_form(measures)
         try:
-            if left:
+            if left and all_needed is not None:
                 self._by_elimination(left)
         except SolveError as refusal:
             if all_needed or not self.sections or any(m.name.endswith("=") for m in left):

@@ -14,11 +14,15 @@ from markovc_backends.symbolic.evaluation import Evaluation
 from markovc_backends.symbolic.general import generalised
 from markovc_backends.symbolic.nodes import Term
 from markovc_backends.symbolic.plain import Plain
-from markovc_backends.symbolic.sheet import Sheet
+from markovc_backends.symbolic.sheet import Definition, Sheet
+from markovc_backends.symbolic.symbols import counting
 from markovc_backends.symbolic.translate import constant
 from markovc_compiler.diagnostics import SolveError, error, warning
 from markovc_compiler.expressions.tree import Value
 from markovc_compiler.model import Measure, Model
+
+_SMALL, _WRITTEN = 8, 20
+"""Sizes above the first may leave no small instance. Above the second they keep a name."""
 
 
 @dataclass(frozen=True)
@@ -46,9 +50,13 @@ def find_formulas(
     given = {name for name in pinned if not model.parameters[name].definition}
     given -= {point.parameter for point in model.fixed_points}
     held = frozenset((given | model.structural) & model.values.keys())
-    found = _checked(Derivation(model, asked, held, all_needed), instantiate)
+    numbers = {n: x for n in held - model.structural if not isinstance(x := model.values[n], tuple)}
+    large = {n: x for n, x in numbers.items() if n in counting(model)[0] and x > _WRITTEN}
+    found = _through_general(model, instantiate, asked, held, large, generalised(model, _WRITTEN))
+    found = found or _checked(Derivation(model, asked, held, all_needed), instantiate)
     if not found.checks and found.sheet.distributions and sympy.false not in found.conditions:
-        found = _through_general(found, instantiate, asked, held) or found
+        general = generalised(model, _SMALL, is_open=bool(found.sheet.open_loads))
+        found = _through_general(model, instantiate, asked, held, numbers, general) or found
     _judge_stability(model, found.sheet, found.conditions)
     compared = {name for instance in found.checks for name in instance.measures}
     if missed := [m for s in found.sections for m in s.measures if m.name not in compared]:
@@ -60,52 +68,49 @@ def find_formulas(
 
 
 def _through_general(
-    found: Formulas, instantiate: Instantiate, asked: Sequence[Measure], held: frozenset[str]
+    model: Model,
+    instantiate: Instantiate,
+    asked: Sequence[Measure],
+    held: frozenset[str],
+    loosened: Mapping[str, Value],
+    lifted: tuple[Model, dict[str, Value]],
 ) -> Formulas | None:
-    """Where the given sizes are too large, the general formula is checked and then pinned."""
-    model = found.model
-    general, sizes = generalised(model, bool(found.sheet.open_loads))
-    scalars = {n: x for n in held - model.structural if not isinstance(x := model.values[n], tuple)}
+    """Closed forms with some numbers as symbols, which are checked and then take their values.
+
+    Such a formula has small instances, and says C! with C = 100 in place of its 158 digits.
+    """
+    general, sizes = lifted
+    if not (values := {**loosened, **sizes}):
+        return None
+
+    def instance(small: Mapping[str, Value]) -> Model:
+        return replace(general, values={**general.values, **small}) if sizes else instantiate(small)
+
     own = {measure.name: measure for measure in general.measures}
-
-    def instance(values: Mapping[str, Value]) -> Model:
-        return (
-            replace(general, values={**general.values, **values}) if sizes else instantiate(values)
-        )
-
-    if not sizes and not scalars:
+    measures = [own.get(measure.name, measure) for measure in asked]
+    derivation = Derivation(general, measures, held - values.keys(), None)
+    sheet, sections = derivation.sheet, derivation.sections
+    if not sections or len(sections[0].measures) < len(asked):
         return None
-    try:
-        derivation = Derivation(
-            general, [own.get(m.name, m) for m in asked], held - scalars.keys(), True
-        )
-    except SolveError:
+    if not (checks := _checked(derivation, instance).checks):
         return None
-    (section, *others), sheet = derivation.sections, derivation.sheet
-    if others or not sheet.distributions or not (checks := _checked(derivation, instance).checks):
-        return None
-    sheet.substitute(
-        {derivation.symbols.symbol(n): constant(x) for n, x in (scalars | sizes).items()}
-    )
-    return _assembled(model, sheet, [replace(section, pinned=held)], checks)
+    numbers = {derivation.symbols.symbol(name): constant(x) for name, x in values.items()}
+    named = {x: size for x, size in numbers.items() if x.is_integer and size > _WRITTEN}
+    sheet.substitute({x: number for x, number in numbers.items() if x not in named})
+    sheet.definitions = {
+        x: Definition(x, n, is_minor=True) for x, n in named.items()
+    } | sheet.definitions
+    return _assembled(model, sheet, [replace(sections[0], pinned=held)], checks)
 
 
 def _assembled(
     model: Model, sheet: Sheet, sections: Sequence[Section], checks: Sequence[Instance]
 ) -> Formulas:
     plain = Plain(sheet)
-    conditions = [plain(test) for test in sheet.conditions]
-    expressions = {name: plain(known.body) for name, known in sheet.results.items()}
-    equations = {name: plain(known.body) for name, known in sheet.equations.items()}
-    return Formulas(
-        model,
-        sheet,
-        sections,
-        checks,
-        expressions,
-        equations,
-        [t for t in conditions if t != sympy.true],
-    )
+    conditions = [test for test in map(plain.condition, sheet.conditions) if test != sympy.true]
+    expressions = {name: plain.formula(known.body) for name, known in sheet.results.items()}
+    equations = {name: plain.formula(known.body) for name, known in sheet.equations.items()}
+    return Formulas(model, sheet, sections, checks, expressions, equations, conditions)
 
 
 def _checked(derivation: Derivation, instantiate: Instantiate) -> Formulas:

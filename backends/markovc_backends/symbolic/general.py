@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from fractions import Fraction
 
+from markovc_backends.symbolic.spelling import Alphabet
 from markovc_compiler.expressions import build
 from markovc_compiler.expressions.scalar import is_whole
 from markovc_compiler.expressions.tree import (
@@ -20,12 +21,10 @@ from markovc_compiler.expressions.tree import (
 from markovc_compiler.model import Declaration, Model
 
 _SCALE = Parameter("arrival scale")
-_SMALL = 8
-"""A smaller number may be the channels of a call, or a step."""
 
 
-def generalised(model: Model, is_open: bool) -> tuple[Model, dict[str, Value]]:
-    """The model with a parameter for each large size, and the values that give it back.
+def generalised(model: Model, above: int, is_open: bool = False) -> tuple[Model, dict[str, Value]]:
+    """The model with a parameter for each size `above` this, and the values that give it back.
 
     If it `is_open`, one more parameter scales the arrivals from outside.
     """
@@ -33,8 +32,14 @@ def generalised(model: Model, is_open: bool) -> tuple[Model, dict[str, Value]]:
     tests = (c.condition for c in model.constraints)
     ends += [test.args[1] for test in tests if isinstance(test, Call) and is_call(test, "le")]
     numbers = (end.value for end in ends if isinstance(end, Number) and end != INFINITY)
-    sizes = sorted({x for x in numbers if x > _SMALL and is_whole(x)})
-    values: dict[str, Value] = {f"size {i}": x for i, x in enumerate(sizes, 1)}
+    sizes = sorted({x for x in numbers if x > above and is_whole(x)})
+    values: dict[str, Value] = dict(
+        zip(
+            Alphabet(model).fresh("N K L", [""] if len(sizes) == 1 else range(1, len(sizes) + 1)),
+            sizes,
+            strict=True,
+        )
+    )
     named: dict[Expr, Expr] = {build.number(x): Parameter(name) for name, x in values.items()}
 
     def lifted(expr: Expr) -> Expr:

@@ -11,6 +11,7 @@ from collections.abc import Iterable, Sequence
 from typing import ClassVar
 
 import sympy
+from flint import fmpz
 from sympy.core.function import AppliedUndef
 
 from markovc_backends.symbolic import tex
@@ -152,7 +153,7 @@ class Notation:
         if term.is_Add:
             return self._sum(term)
         if term.is_Integer and term >= 0:
-            return BREAK.join(re.findall(r".{1,40}", str(term))), _ATOM
+            return BREAK.join(re.findall(r".{1,40}", str(fmpz(term.p)))), _ATOM
         if term.is_Float and term >= 0:
             mantissa, _, scale = f"{float(term):.12g}".partition("e")
             if not scale:

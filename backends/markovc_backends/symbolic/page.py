@@ -87,7 +87,7 @@ def _symbols(model: Model, sheet: Sheet, shown: Sequence[Definition]) -> Iterato
         yield ("Here ", *_joined(meant), ".")
     if about := [(x, f": {d}") for n, x in used.items() if (d := model.parameters[n].description)]:
         yield ("Parameters. ", *_joined([(x, d.rstrip(". \n")) for x, d in about], "; ", "; "), ".")
-    own = [x for name, x in used.items() if not model.parameters[name].definition]
+    own = [x for x in used.values() if x not in sheet.definitions]
     kinds = {
         "whole ": [x for x in own if x.is_integer and not x.is_positive],
         "whole positive ": [x for x in own if x.is_integer and x.is_positive],

@@ -11,6 +11,8 @@ from markovc_backends.symbolic.facts import sure
 from markovc_backends.symbolic.nodes import Balance, Entry, Iterated, Term, Total, only_if
 from markovc_backends.symbolic.sheet import Sheet, name_of
 
+_EVALUATED = 500
+
 
 @lru_cache(maxsize=1024)
 def _not_backwards(first: Term, last: Term, outer: tuple[Term, ...]) -> Term:
@@ -29,6 +31,22 @@ class Plain:
         self._results = {known.head: known.body for known in sheet.results.values()}
         self._done: dict[Term, Term] = {}
         self._inner: list[Term] = []
+        self._huge = {
+            known.head: known.body
+            for known in sheet.definitions.values()
+            if known.body.is_Integer and known.body > _EVALUATED
+        }
+
+    def formula(self, term: Term) -> Term:
+        """A huge size is bound by a sum of one term, or SymPy would multiply its factorial out."""
+        found = self(term)
+        sizes = [(self(x), size, size) for x, size in self._huge.items() if found.has(self(x))]
+        return sympy.Sum(found, *sizes) if sizes else found
+
+    def condition(self, test: Term) -> Term:
+        if test.has(sympy.oo):
+            return test.func(self.formula(test.lhs), test.rhs, evaluate=False)
+        return self(test).xreplace({self(x): size for x, size in self._huge.items()})
 
     def __call__(self, term: Term) -> Term:
         if term not in self._done:
@@ -38,7 +56,7 @@ class Plain:
     def _convert(self, term: Term) -> Term:
         if term in self._results:
             return self(self._results[term])
-        if name_of(term) in self._sheet.definitions:
+        if name_of(term) in self._sheet.definitions and term not in self._huge:
             return self(self._sheet.apply(term))
         if isinstance(term, sympy.IndexedBase):
             return sympy.IndexedBase(term.name)

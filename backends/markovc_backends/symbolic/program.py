@@ -135,7 +135,8 @@ def _literal(value: Value) -> str:
 
 def _definition(known: Definition, source: _Source) -> Iterator[str]:
     if not known.head.args:
-        yield _statement(f"{source(known.head)} = ", source(known.body), 1)
+        code = f"Decimal({known.body})" if known.body.is_Integer else source(known.body)
+        yield _statement(f"{source(known.head)} = ", code, 1)
         return
     yield from ["", "    @functools.cache", f"    def {source(known.head)}:"]
     yield from [_statement("return ", source(known.body), 2), ""]
@@ -181,7 +182,11 @@ def as_python(found: Formulas, text: str) -> str:
     named = {x.name: x for x in atoms.atoms(sympy.Symbol)} | {
         x.name: x for x in atoms.atoms(sympy.IndexedBase)
     }
-    symbols = {n: named[n] for n, d in model.parameters.items() if n in named and not d.definition}
+    symbols = {
+        n: named[n]
+        for n, d in model.parameters.items()
+        if n in named and named[n] not in sheet.definitions
+    }
 
     def signature(pinned: frozenset[str]) -> str:
         defaults = {n: f"={_literal(x)}" for n, x in model.values.items() if n in symbols}

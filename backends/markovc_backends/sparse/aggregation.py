@@ -158,14 +158,15 @@ def spread(first: int, stop: int, x: Floats, part: Unsigned, factor: Floats) -> 
 
 
 @array_kernel()
-def has_tilted(into: Edges, x: Floats, ratio: Floats, most: float) -> bool:
-    """Whether `ratio` differs more than `most`-fold between two tracked neighbours."""
+def has_tilted(into: Edges, x: Floats, ratio: Floats, most: float, least: float) -> bool:
+    """Whether `ratio` differs over `most`-fold between neighbours, one of them above `least`."""
+    start, other, _ = into
     for j in range(len(x)):
-        if x[j] > TRACKED:
-            for e in range(into.start[j], into.start[j + 1]):
-                i = into.other[e]
-                if max(ratio[i], ratio[j]) > most * min(ratio[i], ratio[j]) and x[i] > TRACKED:
-                    return True
+        for e in range(start[j], start[j + 1]):
+            i = other[e]
+            apart = max(ratio[i], ratio[j]) > most * min(ratio[i], ratio[j])
+            if apart and max(x[i], x[j]) > least and min(x[i], x[j]) > TRACKED:
+                return True
     return False
 
 

@@ -42,17 +42,18 @@ class Level:
         self._copies = np.empty((len(self._ranges) - 1, len(hold)))
         self._flows = np.empty((0, 0))
 
-    def cycle(self, x: Floats, *, review: bool, twice: bool) -> bool:
+    def cycle(self, x: Floats, *, review: float, twice: bool) -> bool:
         """Improve the distribution `x` in place. Returns whether any aggregates were chosen anew.
 
-        With `review`, those that no longer follow the strong flows are. With `twice`, each coarser
-        chain gets two cycles, and their result is extrapolated (Notay's K-cycle).
+        They are if they no longer follow the strong flows at a state likelier than `review`. With
+        `twice`, each coarser chain gets two cycles, whose result is extrapolated (Notay's K-cycle).
         """
         if len(x) <= _COARSEST:
             aggregation.solve_densely(self.into, x)
             return False
-        self._smooth(x)
-        if review and self._below and aggregation.has_tilted(self.into, x, x / self._basis, _TILT):
+        self.smooth(x)
+        due = review < 1 and self._below
+        if due and aggregation.has_tilted(self.into, x, x / self._basis, _TILT, review):
             self._below = None
         renewed = self._below is None
         lumping, coarser = self._below = self._below or self._coarsen(x)
@@ -63,14 +64,14 @@ class Level:
             better *= np.clip(better / mass, 0.6, 1.6) ** _OVER
         elif twice and len(mass) > _COARSEST:
             once = better.copy()
-            coarser.cycle(better, review=False, twice=True)
+            coarser.cycle(better, review=1, twice=True)
             _extrapolate(mass, once, better)
         in_ranges(aggregation.spread, len(x), len(x), x, lumping.part, better / mass)
-        self._smooth(x)
+        self.smooth(x)
         x *= 1 / x.sum()
         return renewed
 
-    def _smooth(self, x: Floats) -> None:
+    def smooth(self, x: Floats) -> None:
         """Each thread sweeps its range in its own copy, so no result depends on their timing."""
         copies = list(zip(self._ranges, [x, *self._copies], strict=True))
         self._copies[:] = x

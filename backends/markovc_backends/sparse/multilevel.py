@@ -37,6 +37,8 @@ def multilevel(rates: sparse.csr_array, goal: Goal, memory: Memory) -> Law:
     """The stationary law of an irreducible chain, to within the goal."""
     top = Level(incoming(rates), 1 / (rates @ np.ones(rates.shape[0])))
     x = _first_guess(rates, top) if memory.guess is None else np.maximum(memory.guess, FLOOR)
+    for _ in range(3):
+        top.smooth(x)  # Or the first aggregates would follow the kinks of the guess.
     history = Anderson(len(x), lambda: _weights(x, goal))
     step = np.empty(len(x))
     moved = largest = best = math.inf
@@ -45,7 +47,9 @@ def multilevel(rates: sparse.csr_array, goal: Goal, memory: Memory) -> Law:
         np.copyto(step, x)
         # Aggregates are not worth choosing again while the iterate is still moving fast.
         review = moved > 0.5 and (largest < 3 or cycle % 4 == 3)
-        renewed = top.cycle(x, review=review, twice=cycle > 0)
+        least = _least_that_counts(x, goal) if review else 1
+        slow = cycle > best_at + _PATIENCE // 10 and cycle % 4 == 3
+        renewed = top.cycle(x, review=TRACKED if slow else least, twice=True)
         step = np.log(np.divide(x, step, out=step), out=step)
         largest, mean = aggregation.measure(x, step)
         if not math.isfinite(mean):
@@ -91,6 +95,14 @@ def _first_guess(rates: sparse.csr_array, top: Level) -> Floats:
 
     weights = aggregation.balance_downwards(outgoing(rates), top.into)
     return min(weights, np.full(len(weights), 1 / len(weights)), key=imbalance)
+
+
+def _least_that_counts(x: Floats, goal: Goal) -> float:
+    """States less likely than this have no share of note in any answer."""
+    if goal.functions is None:
+        return TRACKED
+    sizes = (np.abs(f) for f in goal.functions)
+    return 1e-8 * min((float(np.sum(x * f) / f.max()) for f in sizes if f.any()), default=1)
 
 
 def _weights(x: Floats, goal: Goal) -> Singles:

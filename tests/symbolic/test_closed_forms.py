@@ -98,6 +98,15 @@ def test_classes_of_one_width_pool_to_erlang_b(value):
     assert value(found, A=1, B=2, C=4) == 2 * (1 - erlang_b(4, 3))
 
 
+def test_a_guarantee_for_two_streams_gives_finite_sums(value):
+    both = {"channels": 2, "guaranteed": "g", "new": {"load": 2}, "handover": {"load": 1}}
+    classes = {"v": both, "w": {"load": 2}}
+    spec = {"kind": "loss", "parameters": {"C": 7, "g": 3}, "capacity": "C", "classes": classes}
+    model = markovc.loads(spec)
+    found = value(model.formula(["w.blocking"]).measures["w.blocking"], C=7, g=3)
+    assert float(found) == pytest.approx(model.solve(method="sparse").measures["w.blocking"])
+
+
 def test_lumping_keeps_the_capacity_a_symbol(value):
     found = markovc.load("thinning").formula()
     assert "lumping" in found.text()

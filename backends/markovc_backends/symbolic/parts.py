@@ -8,7 +8,7 @@ from functools import cached_property
 
 import sympy
 
-from markovc_backends.symbolic.facts import Facts, prune, sure
+from markovc_backends.symbolic.facts import Facts, line_of, prune, sure
 from markovc_backends.symbolic.nodes import Repeated, Term
 from markovc_backends.symbolic.products import product_cases, sources_of
 from markovc_backends.symbolic.tidying import tidy
@@ -130,13 +130,11 @@ def read_weight(weight: Weight, translate: Translator) -> Part:
 
 def furthest(used: Term, bound: Term, x: Term) -> Term | None:
     """The greatest x with used ≤ bound, given that x = 0 meets it."""
-    rest, own = sympy.expand(used, deep=False).as_independent(x, as_Add=True)
-    factor, own = own.as_independent(x, as_Add=False) if own.is_Mul else (1, own)
-    if own.is_Add:
-        own = sympy.factor_terms(own)
-        more, own = own.as_independent(x, as_Add=False)
-        factor *= more
-    if isinstance(own, sympy.Max) and sum(arg.has(x) for arg in own.args) == 1:
-        more, own = next(arg for arg in own.args if arg.has(x)).as_independent(x, as_Add=False)
-        factor *= more
-    return sympy.floor((bound - rest) / factor) if own == x else None
+    if line := line_of(used, x):
+        return sympy.floor((bound - line[1]) / line[0])
+    rest, own = used.as_independent(x, as_Add=True)
+    factor, own = own.as_independent(x, as_Add=False)
+    moving = [arg for arg in own.args if arg.has(x)]
+    if isinstance(own, sympy.Max) and len(moving) == 1:
+        return furthest(moving[0], (bound - rest) / factor, x)
+    return None

@@ -52,7 +52,7 @@ class Anderson:
 
         That is about its error as it was back then, so it exceeds its error now.
         """
-        total = np.abs(self._results[_DEPTH] + step)
+        total: Floats = np.abs(self._results[_DEPTH] + step)
         lengths = self._gram.diagonal()
         rows = [(self.count - 1 - back) % _DEPTH for back in range(min(self.count, _DEPTH))]
         for row in rows:

@@ -34,6 +34,8 @@ def gth(rates: sparse.csr_array, budget: float) -> Law:
     size = rates.shape[0]
     if size * _STEP > budget:
         raise Stalled("the chain is too large for elimination within a band")
+    source: Indices
+    target: Indices
     source, target = np.repeat(np.arange(size), np.diff(rates.indptr)), rates.indices
     place: Indices = np.arange(size)
     if size > _DENSE:

@@ -188,5 +188,8 @@ def _as_markup(page: Page) -> str:
     write = Latex(page.alphabet)
     groups = (block for block in page.blocks if isinstance(block, list))
     rows = [row for block in groups for rows in _displays(block, write) for row in rows]
+    said = (piece for block in page.blocks if isinstance(block, tuple) for piece in block)
+    tests = (piece for piece in said if getattr(piece, "is_Relational", False))
+    rows += [f"\\text{{stable if}} &\\quad {unbroken(write(test))}" for test in tests]
     body = " \\\\\n".join(rows).replace(r"\_", "_")
     return f"$$\\begin{{aligned}}\n{body}\n\\end{{aligned}}$$"

@@ -1,4 +1,4 @@
-"""What callers pass beside the spec: parameters, names of measures, times and expressions."""
+"""What callers pass beside the spec: parameters, names of measures and expressions."""
 
 from __future__ import annotations
 
@@ -6,19 +6,15 @@ import math
 from collections.abc import Iterable, Mapping
 from fractions import Fraction
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from markovc_compiler.diagnostics import SpecError, did_you_mean, error
 from markovc_compiler.expressions import build
-from markovc_compiler.expressions.scalar import to_float
 from markovc_compiler.expressions.tree import Expr, Value, Variable
 from markovc_compiler.language.encoding import plain_mathematics
 from markovc_compiler.language.nodes import Text
 from markovc_compiler.lowering import Lowered
 from markovc_compiler.model import Measure, Model
-
-if TYPE_CHECKING:
-    from markovc import model as public
 
 _MOST_DEFAULT_MEASURES = 50
 
@@ -26,11 +22,11 @@ _MOST_DEFAULT_MEASURES = 50
 def as_overrides(parameters: Mapping[str, Any]) -> dict[str, Text | Value]:
     """Python's values as a spec would read them: the float 0.1 is 1/10."""
     return {
-        plain_mathematics(str(name))[0]: _override(str(name), x) for name, x in parameters.items()
+        plain_mathematics(str(name))[0]: as_override(str(name), x) for name, x in parameters.items()
     }
 
 
-def _override(name: str, value: object) -> Text | Value:
+def as_override(name: str, value: object) -> Text | Value:
     if isinstance(value, Text | Fraction):
         return value
     if isinstance(value, Integral):
@@ -38,7 +34,7 @@ def _override(name: str, value: object) -> Text | Value:
     if isinstance(value, Real) and math.isfinite(value):
         return Fraction(str(value))
     if isinstance(value, Iterable) and not isinstance(value, str):
-        entries = [_override(name, entry) for entry in value]
+        entries = [as_override(name, entry) for entry in value]
         if entries and all(isinstance(entry, Fraction) for entry in entries):
             return tuple(entry for entry in entries if isinstance(entry, Fraction))
         value = f"[{', '.join(map(str, entries))}]"
@@ -80,16 +76,3 @@ def read_function(lowered: Lowered, text: str, flag: str, measuring: bool) -> Ex
     return lowered.expression(
         text if isinstance(text, Text) else Text.option(text, flag), measuring
     )
-
-
-def as_times(model: public.Model, at: float | str | Iterable[float] | None) -> list[float] | None:
-    """One time, a list of times, or text such as `0.5,1` or `0:10:51`."""
-    if at is None:
-        return None
-    from markovc.grid import axis
-
-    values = axis(model._compiled, "T", at if isinstance(at, Iterable) else [at])
-    times = [math.nan if isinstance(value, tuple) else to_float(value) for value in values]
-    if not all(0 <= time < math.inf for time in times):
-        raise SpecError(error("usage", "a time must be a finite number, 0 or more"))
-    return times

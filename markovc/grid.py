@@ -6,11 +6,11 @@ import math
 from collections.abc import Iterable, Iterator
 from fractions import Fraction
 from itertools import islice
-from numbers import Integral, Real
 
+from markovc.arguments import as_override
 from markovc_compiler.diagnostics import SpecError, did_you_mean, error
 from markovc_compiler.expressions import build
-from markovc_compiler.expressions.scalar import Undefined, evaluate, evaluate_list
+from markovc_compiler.expressions.scalar import Undefined, evaluate, evaluate_list, to_float
 from markovc_compiler.expressions.tree import Scalar, Value, is_call
 from markovc_compiler.language.encoding import plain_mathematics
 from markovc_compiler.language.nodes import Text
@@ -48,17 +48,8 @@ def axis(model: Model, name: str, given: str | Iterable[object]) -> list[Value]:
 
 def exact(model: Model, name: str, value: object) -> Value:
     """A Python value as a spec would read it: the float 0.1 is 1/10."""
-    if isinstance(value, Fraction):
-        return value
-    if isinstance(value, Integral):
-        return Fraction(int(value))
-    if isinstance(value, Real | str):
-        return _constant(model, Text.option(str(value), name))
-    if isinstance(value, Iterable):
-        entries = [exact(model, name, entry) for entry in value]
-        if not any(isinstance(entry, tuple) for entry in entries):
-            return tuple(entry for entry in entries if not isinstance(entry, tuple))
-    raise SpecError(error("bad-value", f"{value!r} is not a value for `{name}`"))
+    given = as_override(name, value)
+    return _constant(model, given) if isinstance(given, Text) else given
 
 
 def ends(model: Model, text: Text) -> list[Fraction]:
@@ -116,3 +107,14 @@ def _constant(model: Model, text: Text) -> Value:
         return evaluate_list(expr, {}) if is_call(expr, "list") else evaluate(expr, {})
     except Undefined as problem:
         raise SpecError(error("undefined", str(problem), text.span, problem.help)) from None
+
+
+def as_times(model: Model, at: float | str | Iterable[float] | None) -> list[float] | None:
+    """One time, a list of times, or text such as `0.5,1` or `0:10:51`."""
+    if at is None:
+        return None
+    values = axis(model, "T", at if isinstance(at, Iterable) else [at])
+    times = [math.nan if isinstance(value, tuple) else to_float(value) for value in values]
+    if not all(0 <= time < math.inf for time in times):
+        raise SpecError(error("usage", "a time must be a finite number, 0 or more"))
+    return times

@@ -8,8 +8,9 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from markovc import checking, solving
-from markovc.arguments import as_overrides, as_times, read_function, select_measures
+from markovc.arguments import as_overrides, read_function, select_measures
 from markovc.formulas import Formula, formula
+from markovc.grid import as_times
 from markovc.results import Check, Generator, Plain, Solution, plain
 from markovc_backends.contract import TOLERANCE
 from markovc_backends.planner import Planner
@@ -118,7 +119,7 @@ class Model:
         planner = Planner(method, tolerance, max_states)
         names = [measures] if isinstance(measures, str) else measures
         return _announced(
-            solving.solve(self, planner, names, distribution, as_times(self, at), exact)
+            solving.solve(self, planner, names, distribution, as_times(self._compiled, at), exact)
         )
 
     def simulate(

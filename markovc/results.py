@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 Plain = int | float | list[Any] | None
 
+_DIGITS = 10
+
 
 def plain(value: Value | None) -> Plain:
     """A parameter's value as JSON has numbers: an int if it is whole, None if it is infinite."""
@@ -28,6 +30,16 @@ def plain(value: Value | None) -> Plain:
     if value is None or not math.isfinite(to_float(value)):
         return None
     return int(value) if is_whole(value) and -(10**18) < value < 10**18 else float(value)
+
+
+def number(value: float | None, error: float | None = None) -> str:
+    """Ten digits, or as many as the error leaves standing."""
+    if value is None:
+        return "undefined"
+    if error and error >= abs(value):
+        return f"0 ± {error + abs(value):.1g}"
+    digits = int(math.log10(abs(value) / error)) if error and abs(value) < error * 1e11 else _DIGITS
+    return f"{value:.{max(1, min(_DIGITS, digits))}g}"
 
 
 def diagnostics_json(diagnostics: Iterable[Diagnostic]) -> dict[str, Any]:

@@ -12,7 +12,6 @@ from markovc_backends.contract import TOLERANCE, Declined, Estimate, Pmf, Solver
 from markovc_backends.measures import combine, merged
 from markovc_backends.referee import refuse_if_hopeless, stationary_of
 from markovc_compiler.analysis.verdicts import Verdicts
-from markovc_compiler.analysis.weight import Weight
 from markovc_compiler.diagnostics import (
     Diagnostic,
     SolveError,
@@ -77,13 +76,11 @@ class Planner:
         at: float | None = None,
     ) -> Outcome:
         """The measures in the steady state, or at the time `at`."""
-        asked = [measure.value for measure in measures] + [distribution] * bool(distribution)
+        asked = [measure.value for measure in measures] + ([distribution] if distribution else [])
         if model.parameters.keys() - model.values.keys():
-            require_values(
-                model, chain_parameters(model).union(*map(parameters, filter(None, asked)))
-            )
+            require_values(model, chain_parameters(model).union(*map(parameters, asked)))
         declined: list[str] = []
-        for solver in self._product_form_solvers(model, at, declined):
+        for solver in self._product_form_solvers(model, asked, at, declined):
             try:
                 return self._ask(solver, model, measures, distribution, at)
             except Declined as why:
@@ -108,14 +105,14 @@ class Planner:
         return SolveError(error("not-applicable", message, help="leave --method out"))
 
     def _product_form_solvers(
-        self, model: Model, at: float | None, declined: list[str]
+        self, model: Model, asked: list[Expr], at: float | None, declined: list[str]
     ) -> Iterator[Solver]:
         if self.method not in ("auto", "product-form", *product_form.METHODS):
             return
         if at is not None:
             declined.append("a transient needs the chain itself")
             return
-        weight: Weight | None = self.verdicts(model).weight
+        weight = self.verdicts(model).weight_for(asked)
         if weight is None:
             declined.append("no product-form weight is known")
             return

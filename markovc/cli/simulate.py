@@ -16,6 +16,7 @@ from markovc.cli.common import (
     load_spec,
     respond,
 )
+from markovc.results import number
 
 if TYPE_CHECKING:
     from markovc.simulation import Interval, Simulation
@@ -67,7 +68,7 @@ def _cells(interval: Interval) -> tuple[str, str]:
     if mean is None or low is None or high is None:
         return "undefined" if mean is None else f"{mean:.3g}", "none"
     if low == high:
-        return terminal.number(mean), "exact"
+        return number(mean), "exact"
     last = math.floor(math.log10((high - low) / 2)) - 1
 
     def rounded(x: float) -> str:

@@ -15,6 +15,7 @@ from markovc.cli.common import (
     load_spec,
     respond,
 )
+from markovc.results import number
 
 if TYPE_CHECKING:
     from markovc.sizing import Sizing
@@ -67,6 +68,6 @@ def _show(result: Sizing) -> None:
     if result.value is None:
         return
     terminal.say(f"{result.parameter} = {result.value}\n", "bold")
-    rows = ([name, terminal.number(x, result.error[name])] for name, x in result.measures.items())
+    rows = ([name, number(x, result.error[name])] for name, x in result.measures.items())
     terminal.table(["measure", "value"], rows)
     terminal.say(f"\nthe targets are met here; {result.verified}", "dim")

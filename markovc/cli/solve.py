@@ -6,7 +6,6 @@ from typing import Annotated
 
 import typer
 
-from markovc.arguments import as_times
 from markovc.cli import terminal
 from markovc.cli.common import (
     JsonOption,
@@ -18,7 +17,8 @@ from markovc.cli.common import (
     respond,
 )
 from markovc.files import check_writable
-from markovc.results import Solution, fraction_text
+from markovc.grid import as_times
+from markovc.results import Solution, fraction_text, number
 from markovc_backends.contract import TOLERANCE
 from markovc_backends.planner import METHODS
 from markovc_backends.referee import in_words
@@ -64,7 +64,9 @@ def solve(
         model = load_spec(spec, settings)
         if plot is not None:
             _check_plot(plot, bool(at or distribution))
-        times = [time for text in at for time in as_times(model, text) or []] if at else None
+        times = (
+            [time for text in at for time in as_times(model._compiled, text) or []] if at else None
+        )
         solution = model.solve(
             measure,
             distribution=distribution,
@@ -94,7 +96,6 @@ def _check_plot(path: str, has_curve: bool) -> None:
 
 
 def _show(solution: Solution) -> None:
-    number = terminal.number
     if solution.times and solution.transient and len(solution.times) > 1:
         rows = zip(solution.times, *solution.transient.values(), strict=True)
         terminal.table(["time", *solution.transient], ([*map(number, row)] for row in rows))

@@ -17,6 +17,7 @@ from markovc.cli.common import (
     respond,
 )
 from markovc.files import check_writable
+from markovc.results import number
 from markovc_backends.contract import TOLERANCE
 from markovc_compiler.diagnostics import SpecError, error
 from markovc_compiler.language.nodes import Text
@@ -107,7 +108,7 @@ def _show(result: Sweep) -> None:
         + [
             "-"
             if row.failed or name not in row.measures
-            else terminal.number(row.measures[name], row.error[name])
+            else number(row.measures[name], row.error[name])
             for name in result.measures
         ]
         + [codes(row) * row.failed] * failed

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import codecs
 import io
-import math
 import os
 import sys
 import time
@@ -39,7 +38,6 @@ _ASCII = {
     "∈": " in ",
 }
 _QUIET_SECONDS = 0.7
-_DIGITS = 10
 
 
 def _spell_out(problem: UnicodeError) -> tuple[str, int]:
@@ -92,16 +90,6 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
         return
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     print("\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells))
-
-
-def number(value: float | None, error: float | None = None) -> str:
-    """Ten digits, or as many as the error leaves standing."""
-    if value is None:
-        return "undefined"
-    if error and error >= abs(value):
-        return f"0 ± {error + abs(value):.1g}"
-    digits = int(math.log10(abs(value) / error)) if error and abs(value) < error * 1e11 else _DIGITS
-    return f"{value:.{max(1, min(_DIGITS, digits))}g}"
 
 
 def report(diagnostics: Iterable[Diagnostic]) -> None:

@@ -9,11 +9,10 @@ from fractions import Fraction
 from typing import Any
 
 from markovc import __version__, charts, solving
-from markovc.cli.terminal import number
 from markovc.exports import drawn
 from markovc.model import Model
 from markovc.report.parts import Listing, Missing, Paragraph, Part, Plot, Report, Table
-from markovc.results import Solution
+from markovc.results import Solution, number
 from markovc.sizing import counts
 from markovc_backends.planner import Planner
 from markovc_backends.referee import in_words

@@ -188,6 +188,21 @@ def test_fcfs_with_a_rate_for_each_class_keeps_the_order_of_the_queue():
     assert solution.measures["desk.a.jobs"] == pytest.approx(19 / 35)
 
 
+def test_classes_that_never_overtake_keep_their_order():
+    text = """
+        kind: network
+        parameters: {K: 2}
+        classes: {a: {population: K}, b: {population: K}}
+        stations: {x: {service: 1}, y: {service: 1}}
+        routing: {x: y, y: x}
+        measures: {mixed: prob(x.a == 1 and x.b == 1)}
+    """
+    # x holds 2 jobs a fifth of the time, and half the neighbours in the ring a a b b are unlike.
+    assert measures(text)["mixed"] == pytest.approx(1 / 5 * 1 / 2)
+    large = markovc.loads(text, {"K": 50}).solve(["x.a.jobs", "x.utilization"]).measures
+    assert large == pytest.approx({"x.a.jobs": 25, "x.utilization": 100 / 101})
+
+
 def test_an_order_without_bound_is_refused_with_that_reason():
     text = """
         kind: network

@@ -105,6 +105,8 @@ MISTAKES = [
     (LOSS, "load: 2", "load: 2\n    sources: 2", 6, "must exceed"),
     (LOSS, "load: 2", "load: 2\n    guaranteed: 7", 2, "guarantees"),
     (LOSS, "load: 2", "load: 2\n    distribution: {type: erlang}", 6, "needs `phases`"),
+    (LOSS, "capacity: 6", "capacity: 0\nsharing: reversible", 2, "from 1"),
+    (LOSS, "kind: loss", "```yaml\nkind: loss", 1, "Markdown"),
     (LOSS, "kind: loss", "kind: Loss", 1, "did you mean `loss`"),
     (LOSS, "kind: loss", "Kind: loss", 1, "did you mean `kind`"),
     (LOSS, "kind: loss", "name: cell", 1, "add `kind: loss`"),

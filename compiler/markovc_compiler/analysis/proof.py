@@ -26,7 +26,7 @@ from markovc_compiler.analysis.terms import UNITY, Term, TooHard
 from markovc_compiler.analysis.traffic import components, reversible_loads, visit_loads
 from markovc_compiler.analysis.truncation import ignores
 from markovc_compiler.analysis.watching import unwatched
-from markovc_compiler.analysis.weight import Coordinate, Step, Visits, Weight
+from markovc_compiler.analysis.weight import Coordinate, Population, Step, Visits, Weight
 from markovc_compiler.expressions import build
 from markovc_compiler.expressions.tree import (
     INFINITY,
@@ -56,6 +56,8 @@ class Proof:
     """The parameters that the proof takes to be whole numbers."""
     weight: Weight | None
     """None where the weight, or the set of states that are reached, has no form that we can use."""
+    ring_weight: Weight | None = None
+    """For classes that never overtake in a ring: right for station totals and class means alone."""
 
 
 def find_weight(model: Model, pinned: Collection[str] = frozenset()) -> Weight | None:
@@ -141,7 +143,8 @@ def _balance(process: Process) -> Proof | None:
     ):
         return None
     weight = None
-    if factors and process.connected and not _keeps_order(process, ordered):
+    stuck = _never_overtaken(process, ordered)
+    if factors and process.connected and (not stuck or _is_one_ring(process, stuck)):
         weight = _weight(process, loads, *factors, visits, values)
     at_origin = all(start == ZERO for start in migration.starts.values())
     inside = weight is not None and starts_inside(weight, migration)
@@ -154,7 +157,8 @@ def _balance(process: Process) -> Proof | None:
         splits=_splits(migration, ratios),
         dimension=len(ratios) - len(process.populations),
         whole=frozenset(algebra.assumed_whole),
-        weight=weight if inside else None,
+        weight=weight if inside and not stuck else None,
+        ring_weight=weight if inside and stuck else None,
     )
 
 
@@ -172,15 +176,38 @@ def _serves_alike(process: Process, group: Group) -> bool:
     )
 
 
-def _keeps_order(process: Process, ordered: list[Group]) -> bool:
-    """Whether no job can overtake another, so that only some orders of the queues are reached."""
-    model = process.migration.model
-    single = {name for group in ordered if group.servers == ONE for name in group.variables}
-    return any(
-        set(population.variables) <= single
-        and sum(event.ends in population.variables for event in model.events)
-        == len(population.variables)
+def _never_overtaken(process: Process, ordered: list[Group]) -> list[Population]:
+    """The closed chains whose jobs may keep their order for ever, so that few orders are reached.
+
+    They have one route, through single servers alone. The jobs of one class are all alike.
+    """
+    events = process.migration.model.events
+    single = {name: g.name for g in ordered if g.servers == ONE for name in g.variables}
+    stuck = [
+        population
         for population in process.populations
+        if single.keys() >= set(population.variables)
+        and sum(event.ends in population.variables for event in events) == len(population.variables)
+    ]
+    switching = any(len({single[name] for name in p.variables}) < len(p.variables) for p in stuck)
+    return stuck if len(stuck) > 1 or switching else []
+
+
+def _is_one_ring(process: Process, stuck: list[Population]) -> bool:
+    """Whether all jobs go round the same FCFS queues, each taking every place in the order in turn."""
+    model = process.migration.model
+    station = {name: group.name for group in model.groups for name in group.variables}
+    routes = {
+        frozenset((station[i], station[j]) for i, j in process.truncation.rates if i in p.variables)
+        for p in stuck
+    }
+    everyone = len(stuck) == len(process.chains)
+    once = all(
+        len(p.variables) == len(model.groups) == len({station[n] for n in p.variables})
+        for p in stuck
+    )
+    return (
+        everyone and once and len(routes) == 1 and all(g.discipline == "fcfs" for g in model.groups)
     )
 
 

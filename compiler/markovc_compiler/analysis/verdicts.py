@@ -6,7 +6,7 @@ the states around each policy, the explicit chain if it fits. After that it is u
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -18,6 +18,9 @@ from markovc_compiler.analysis.verdict import Scope, Verdict, on_values, proven
 from markovc_compiler.analysis.watching import Watched
 from markovc_compiler.analysis.weight import Weight
 from markovc_compiler.diagnostics import MarkovcError
+from markovc_compiler.expressions import build
+from markovc_compiler.expressions.shape import linear_form
+from markovc_compiler.expressions.tree import ONE, Call, Expr, Variable, rewrite, variables
 from markovc_compiler.model import Model, Policy
 
 if TYPE_CHECKING:
@@ -72,6 +75,19 @@ class Verdicts:
     @property
     def weight(self) -> Weight | None:
         return next((proof.weight for proof, _ in self._proofs() if proof.weight), None)
+
+    def weight_for(self, asked: Iterable[Expr]) -> Weight | None:
+        """A weight that is right for these measures and functions of the state, if not for all."""
+        if self.weight or not (self.particular and self.particular.ring_weight):
+            return self.weight
+        totals = {build.add(*map(Variable, group.variables)) for group in self.model.groups}
+
+        def settled(node: Expr) -> Expr:
+            is_linear = isinstance(node, Call) and node.op == "mean" and linear_form(node.args[0])
+            return ONE if is_linear or node in totals else node
+
+        by_class = any(variables(rewrite(expr, settled)) for expr in asked)
+        return None if by_class else self.particular.ring_weight
 
     @cached_property
     def findings(self) -> Findings:

@@ -53,7 +53,11 @@ def decode(data: bytes, name: str) -> str:
             return data.decode(encoding)
         except UnicodeDecodeError:
             continue
-    raise SpecError(error("unreadable", f"{name} is not a text file", help="save it as UTF-8"))
+    raise SpecError(
+        error(
+            "unreadable", f"{name} is not text in Unicode or Windows-1252", help="save it as UTF-8"
+        )
+    )
 
 
 def check_size(size: int, name: str) -> None:

@@ -48,7 +48,9 @@ def _explain(source: Source, problem: yaml.MarkedYAMLError) -> Diagnostic:
     if "\t" in line[: len(line) - len(line.lstrip())]:
         span = span._replace(column=line.index("\t") + 1)
         return error("syntax", "a tab cannot indent YAML", span, "indent with spaces")
-    if "flow" in context and here == "[":
+    if line.lstrip().startswith("```"):
+        fix = "remove the Markdown fence"
+    elif "flow" in context and here == "[":
         fix = 'inside {…} or […], quote a value that has brackets: "cell[1]"'
     elif "flow" in context and problem.context_mark:
         opened = problem.context_mark.line + 1

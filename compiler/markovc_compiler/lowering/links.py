@@ -47,7 +47,9 @@ def read_links(scope: Scope, spec: schema.LossSpec) -> dict[str, Link]:
         place = spec.at("links" if spec.capacity else "kind")
         raise SpecError(error("missing-key", "give either `capacity` or `links`", place))
     if spec.capacity:
-        channels = scope.count(spec.capacity, "the capacity", infinite=True)
+        channels = scope.count(
+            spec.capacity, "the capacity", int(bool(spec.sharing)), infinite=True
+        )
         return {SHARED: Link(channels, spec.at("capacity"))}
     return {
         name: Link(inner.count(text, "the channels of a link", infinite=True), text.span)

@@ -15,7 +15,8 @@ from markovc.plots import picture
 from markovc.report.parts import Listing, Missing, Paragraph, Part, Plot, Report, Table
 from markovc_backends.export.svg import svg
 from markovc_backends.symbolic.document import Page
-from markovc_backends.symbolic.notation import Latex, unbroken
+from markovc_backends.symbolic.latex import Latex
+from markovc_backends.symbolic.notation import unbroken
 from markovc_compiler.diagnostics import printable
 
 _UNFOLDED = 60

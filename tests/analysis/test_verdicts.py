@@ -244,3 +244,24 @@ def test_a_distribution_is_warned_of_unless_it_cannot_matter(station, warned):
     model = markovc.loads({"kind": "network", "stations": {"desk": desk}})
     assert ("sensitive" in [d.code for d in model.solve().diagnostics]) == warned
     assert "sensitive" in [d.code for d in model.solve(at=1).diagnostics]
+
+
+def test_a_net_that_admits_by_immediate_transitions_is_proven_like_a_loss_system():
+    text = """
+        kind: petri
+        parameters: {C: 100000, a: 2, b: 3, t: 0}
+        places: {asks: 0, x: 0, also: 0, y: 0}
+        transitions:
+          one: {out: asks, rate: a}
+          two: {out: also, rate: b}
+          admit: {in: asks, out: x, when: x + y < C, weight: 1, priority: 2}
+          allow: {in: also, out: y, when: x + y < C - t, weight: 1, priority: 2}
+          refuse: {in: asks, weight: 1}
+          reject: {in: also, weight: 1}
+          end: {in: x, rate: x}
+          stop: {in: y, rate: y}
+        measures: {blocking: throughput(refuse)/throughput(one)}
+    """
+    assert summary(markovc.loads(text).check()) == (True, True, None)
+    assert markovc.loads(text, {"t": 1}).check().product_form.holds is False
+    assert markovc.loads(text, {"C": 2}).solve().measures["blocking"] == pytest.approx(25 / 37)

@@ -39,7 +39,8 @@ limit: 3
 define: {total: "sum(s[i] for i in 1..M)"}
 stations:
   s[i in 1..M]: {service: "mu[i - 1]", arrival: i == 1}
-  wait: {time: 2, servers: inf, timeout: {after: T, to: exit}, distribution: {type: erlang, phases: 2}}
+  wait:
+    {time: 2, servers: inf, timeout: {after: T, to: exit}, distribution: {type: erlang, phases: 2}}
 routing:
   s[i in 1..M - 1]: s[i + 1]
   s[M]: wait

@@ -6,7 +6,8 @@ import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
-from markovc_backends.symbolic.notation import BREAK, Latex, Notation, unbroken
+from markovc_backends.symbolic.latex import Latex
+from markovc_backends.symbolic.notation import BREAK, Notation, unbroken
 from markovc_backends.symbolic.sheet import Definition, Sentence
 from markovc_backends.symbolic.spelling import Alphabet
 from markovc_backends.symbolic.tex import escape_latex, prose

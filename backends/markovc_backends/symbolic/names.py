@@ -6,8 +6,9 @@ from functools import lru_cache
 
 import sympy
 
+from markovc_backends.symbolic.latex import Latex
 from markovc_backends.symbolic.nodes import Term
-from markovc_backends.symbolic.notation import Latex, unbroken
+from markovc_backends.symbolic.notation import unbroken
 from markovc_backends.symbolic.spelling import Alphabet, Spelling, words
 from markovc_backends.symbolic.tex import escape_latex
 from markovc_backends.symbolic.translate import Translator

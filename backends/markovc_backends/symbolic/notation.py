@@ -1,4 +1,4 @@
-"""Mathematics in the order and the form that a textbook gives it, as text or as LaTeX.
+"""Mathematics in the order and the form that a textbook gives it, as plain text.
 
 The result carries `BREAK` wherever a line may end. What cannot be broken, such as a built-up
 fraction, is used only where it fits on a line.
@@ -14,7 +14,6 @@ import sympy
 from flint import fmpz
 from sympy.core.function import AppliedUndef
 
-from markovc_backends.symbolic import tex
 from markovc_backends.symbolic.nodes import (
     Balance,
     Between,
@@ -31,7 +30,7 @@ from markovc_backends.symbolic.nodes import (
 from markovc_backends.symbolic.spelling import Alphabet, Spelling
 
 BREAK = "\0"
-_SUM, _PRODUCT, _POWER, _ATOM = range(4)
+SUM, PRODUCT, POWER, ATOM = range(4)
 
 
 def unbroken(text: str) -> str:
@@ -108,16 +107,16 @@ class Notation:
         return left + self.sealed(text) + right
 
     def fraction(self, above: tuple[str, int], below: tuple[str, int]) -> str:
-        return f"{self._at(above, _PRODUCT)}{BREAK}/{self._at(below, _POWER)}"
+        return f"{self._at(above, PRODUCT)}{BREAK}/{self._at(below, POWER)}"
 
     def power(self, base: str, exponent: tuple[str, int]) -> str:
-        return f"{base}^{self._at(exponent, _ATOM)}"
+        return f"{base}^{self._at(exponent, ATOM)}"
 
     def entry(self, name: str, place: int) -> str:
         return f"{name}[{place}]"
 
     def special(self, name: str, args: Sequence[Term]) -> tuple[str, int]:
-        return self.operator(name) + self.fenced(self.listed(args)), _ATOM
+        return self.operator(name) + self.fenced(self.listed(args)), ATOM
 
     def sign(self, adding: bool, below: Sequence[str], above: str | None) -> str:
         span = ", ".join(below) + (f"..{above}" if above else "")
@@ -149,74 +148,72 @@ class Notation:
 
     def _write(self, term: Term) -> tuple[str, int]:
         if term.is_Symbol and not isinstance(term, sympy.Indexed):
-            return self._name(term.name), _ATOM
+            return self._name(term.name), ATOM
         if term.is_Add:
             return self._sum(term)
         if term.is_Integer and term >= 0:
-            return BREAK.join(re.findall(r".{1,40}", str(fmpz(term.p)))), _ATOM
+            return BREAK.join(re.findall(r".{1,40}", str(fmpz(term.p)))), ATOM
         if term.is_Float and term >= 0:
             mantissa, _, scale = f"{float(term):.12g}".partition("e")
             if not scale:
-                return mantissa, _ATOM
-            power = self.power("10", (str(int(scale)), _ATOM))
-            return self.product([mantissa, power] if mantissa != "1" else [power]), _PRODUCT
+                return mantissa, ATOM
+            power = self.power("10", (str(int(scale)), ATOM))
+            return self.product([mantissa, power] if mantissa != "1" else [power]), PRODUCT
         if term in (sympy.oo, sympy.E):
-            return self.forms["e" if term == sympy.E else "infinity"], _ATOM
+            return self.forms["e" if term == sympy.E else "infinity"], ATOM
         if term in (sympy.nan, sympy.zoo):
-            return self.operator("undefined"), _ATOM
+            return self.operator("undefined"), ATOM
         if term.is_Mul or term.is_Number or (term.is_Pow and self._is_below(term)):
             return self._product(term)
         if term.is_Pow:
             if term.exp == sympy.S.Half:
                 return self.special("sqrt", [term.base])
-            return self.power(
-                self._at(self._write(term.base), _ATOM), self._write(term.exp)
-            ), _POWER
+            return self.power(self._at(self._write(term.base), ATOM), self._write(term.exp)), POWER
         if isinstance(term, sympy.logic.boolalg.Boolean):
-            return self._condition(term), _SUM
+            return self._condition(term), SUM
         return self._node(term)
 
     def _node(self, term: Term) -> tuple[str, int]:
         name, args = type(term).__name__, term.args
         if isinstance(term, Iterated):
-            return self._iterated(term), _PRODUCT
+            return self._iterated(term), PRODUCT
         if isinstance(term, sympy.Piecewise):
             return self._piecewise(term)
         if isinstance(term, AppliedUndef):
             fence = "square" if name in ("E[]", "Var[]") else "round"
-            return self._name(name) + self.fenced(self.state(args), fence), _ATOM
+            return self._name(name) + self.fenced(self.state(args), fence), ATOM
         if isinstance(term, sympy.Indexed):
             if term.indices[0].is_Integer:
-                return self.entry(self._name(term.base.name), int(term.indices[0])), _ATOM
-            return self._name(term.base.name) + self.fenced(self.listed(term.indices)), _ATOM
+                return self.entry(self._name(term.base.name), int(term.indices[0])), ATOM
+            return self._name(term.base.name) + self.fenced(self.listed(term.indices)), ATOM
         if isinstance(term, sympy.IndexedBase):
-            return self._name(term.name), _ATOM
+            return self._name(term.name), ATOM
         if isinstance(term, Entry):
             if named := self.alphabet.names.get(args[0]):
-                return self._name(named) + self.fenced(self(args[1])), _ATOM
-            return self(args[0]) + self.fenced(self(args[1]), "square"), _ATOM
+                return self._name(named) + self.fenced(self(args[1])), ATOM
+            return self(args[0]) + self.fenced(self(args[1]), "square"), ATOM
         if isinstance(term, Balance):
             named = self.alphabet.names.get(sympy.Tuple(*args[:2]))
-            return (self._name(named) if named else "Q") + self.fenced(self.state(args[2])), _ATOM
+            return (self._name(named) if named else "Q") + self.fenced(self.state(args[2])), ATOM
         if isinstance(term, Equal):
-            return self.forms["=="].join(map(self, args)), _SUM
+            return self.forms["=="].join(map(self, args)), SUM
         if isinstance(term, Between):
             if args[2] == sympy.oo:
-                return self(args[1]) + self.forms[">="] + self(args[0]), _SUM
-            return self.forms["<="].join(map(self, args)), _SUM
+                return self(args[1]) + self.forms[">="] + self(args[0]), SUM
+            return self.forms["<="].join(map(self, args)), SUM
         if isinstance(term, sympy.Tuple):
-            return self.fenced(self.listed(args)), _ATOM
+            return self.fenced(self.listed(args)), ATOM
         if isinstance(term, Member):
             sign = self.forms["in" if args[2] else "not in"]
-            return self.state(args[0]) + sign + self(args[1]), _SUM
+            return self.state(args[0]) + sign + self(args[1]), SUM
         if isinstance(term, Space):
             inside = self.state(args[0]) + self.forms["from 0"]
             inside += f" : {self.conditions(args[1:])}" if args[1:] else ""
-            return self.fenced(inside, "curly"), _ATOM
+            return self.fenced(inside, "curly"), ATOM
         if isinstance(term, sympy.factorial):
-            return self._at(self._write(args[0]), _ATOM) + "!", _POWER
+            return self._at(self._write(args[0]), ATOM) + "!", POWER
         if name in self.fences:
-            return self.fenced(self(args[0]), name), _ATOM
+            return self.fenced(self(args[0]), name), ATOM
         if name in ("Min", "Max"):
             args = sorted(args, key=lambda arg: (not arg.is_Number, not self._counts(arg)))
         return self.special(name.lower(), args)
@@ -226,13 +223,13 @@ class Notation:
         numbers = [part.as_coeff_Mul()[0] for part in term.args]
         if content.q > 1 and len(numbers) < 4 and all(x.is_Rational and x.q > 1 for x in numbers):
             above = self._sum(primitive * content.p)
-            return self.fraction(above, (str(content.q), _ATOM)), _PRODUCT
+            return self.fraction(above, (str(content.q), ATOM)), PRODUCT
         whole = any(symbol.is_integer for t in term.args[:4] for symbol in t.free_symbols)
         rows = []
         for part in term.args:
             minus = part.as_coeff_Mul()[0].is_negative is True
             size = -part if minus else part
-            text = self.sealed(self._at(self._write(size), _PRODUCT))
+            text = self.sealed(self._at(self._write(size), PRODUCT))
             if part.is_Number:
                 place = 4 if len(term.args) > 4 or (whole and term.is_polynomial()) else 0
             else:
@@ -241,7 +238,7 @@ class Notation:
         rows.sort(key=lambda row: row[0])
         signs = [BREAK + self.forms["minus" if key[0] else "plus"] for key, _ in rows]
         signs[0] = self.forms["negative"] if rows[0][0][0] else ""
-        return "".join(sign + row[1] for sign, row in zip(signs, rows, strict=True)), _SUM
+        return "".join(sign + row[1] for sign, row in zip(signs, rows, strict=True)), SUM
 
     def _rank(self, term: Term) -> list[tuple[object, ...]]:
         """Terms go by their counters, and monomials by falling powers."""
@@ -280,7 +277,7 @@ class Notation:
     def _product(self, term: Term) -> tuple[str, int]:
         number, rest = term.as_coeff_Mul()
         if number.is_negative:
-            return self.forms["negative"] + self._at(self._write(-term), _PRODUCT), _SUM
+            return self.forms["negative"] + self._at(self._write(-term), PRODUCT), SUM
         p, q = number.as_numer_denom()
         above, below = [p] * (p != 1), [q] * (q != 1)
         for factor in sympy.Mul.make_args(rest) if rest != 1 else ():
@@ -290,13 +287,13 @@ class Notation:
                 above.append(factor)
         if sums := [factor for factor in below if factor.has(Iterated)]:
             top = term * sympy.Mul(*sums)
-            level = _SUM if top.has(Iterated) or len(sums) < len(below) else _PRODUCT
+            level = SUM if top.has(Iterated) or len(sums) < len(below) else PRODUCT
             text, own = self._write(top)
-            return self.fraction((text, min(own, level)), self._quotient(sums, [])), _PRODUCT
+            return self.fraction((text, min(own, level)), self._quotient(sums, [])), PRODUCT
         front = [f for f in below if getattr(f, "name", "") in self.alphabet.normalisers]
         if front and len(front) < len(below) and not any(map(self._is_named, above)):
-            rest = self._at(self._write(term * sympy.Mul(*front)), _PRODUCT)
-            return self.product([self._quotient([], front)[0], rest]), _PRODUCT
+            rest = self._at(self._write(term * sympy.Mul(*front)), PRODUCT)
+            return self.product([self._quotient([], front)[0], rest]), PRODUCT
         alone = len(above) == 1 and isinstance(above[0], AppliedUndef)
         last = [] if alone else [factor for factor in above if self._stands_apart(factor)]
         above = [factor for factor in above if factor not in last]
@@ -315,10 +312,8 @@ class Notation:
         last.sort(key=lambda f: (isinstance(f, Iterated), self._group_rank(self._counts(f))))
         parts += [self._write(factor) for factor in last]
         inner = {i for i, f in enumerate(last[:-1], len(parts) - len(last)) if isinstance(f, Total)}
-        written = [
-            self._at(part, _POWER if i in inner else _PRODUCT) for i, part in enumerate(parts)
-        ]
-        return self.product(written), _PRODUCT
+        written = [self._at(part, POWER if i in inner else PRODUCT) for i, part in enumerate(parts)]
+        return self.product(written), PRODUCT
 
     def _group_rank(self, counts: frozenset[Term]) -> tuple[object, ...]:
         return len(counts), sorted(_natural(x.name) for x in counts)
@@ -334,19 +329,19 @@ class Notation:
     def _quotient(self, above: list[Term], below: list[Term]) -> tuple[str, int]:
         def side(factors: list[Term]) -> tuple[str, int]:
             if len(factors) < 2:
-                return self._write(factors[0]) if factors else ("1", _ATOM)
+                return self._write(factors[0]) if factors else ("1", ATOM)
             factors = sorted(factors, key=lambda f: (isinstance(f, Iterated), self._place(f)))
-            levels = [_POWER if isinstance(f, Iterated) else _PRODUCT for f in factors[:-1]]
-            pairs = zip(factors, [*levels, _PRODUCT], strict=True)
-            return self.product([self._at(self._write(f), level) for f, level in pairs]), _PRODUCT
+            levels = [POWER if isinstance(f, Iterated) else PRODUCT for f in factors[:-1]]
+            pairs = zip(factors, [*levels, PRODUCT], strict=True)
+            return self.product([self._at(self._write(f), level) for f, level in pairs]), PRODUCT
 
         if not below:
             return side(above)
         front = [factor for factor in above if isinstance(factor, sympy.binomial)]
         if front and not any(factor.has(sympy.binomial) for factor in below):
             rest = self._quotient([factor for factor in above if factor not in front], below)
-            return self.product([side(front)[0], rest[0]]), _PRODUCT
-        return self.fraction(side(above), side(below)), _PRODUCT
+            return self.product([side(front)[0], rest[0]]), PRODUCT
+        return self.fraction(side(above), side(below)), PRODUCT
 
     def _iterated(self, term: Term) -> str:
         body, ranges, condition, caption = term.args
@@ -361,17 +356,17 @@ class Notation:
             body *= only_if(condition)
             equals = self.forms["=="].strip()
             signs = [self.sign(adding, [self(i) + equals + self(a)], self(b)) for i, a, b in ranges]
-        return "".join(map(unbroken, signs)) + self._at(self._write(body), _PRODUCT)
+        return "".join(map(unbroken, signs)) + self._at(self._write(body), PRODUCT)
 
     def _piecewise(self, term: Term) -> tuple[str, int]:
         condition, value = guarded(term)
         if condition == sympy.true:
             rows = [(self(v), None if c == sympy.true else self(c)) for v, c in term.args]
-            return self.cases(rows), _ATOM
+            return self.cases(rows), ATOM
         indicator = self.forms["indicator"] + self.fenced(self(condition), "curly")
         if value == 1:
-            return indicator, _ATOM
-        return self.product([self._at(self._write(value), _PRODUCT), indicator]), _PRODUCT
+            return indicator, ATOM
+        return self.product([self._at(self._write(value), PRODUCT), indicator]), PRODUCT
 
     def conditions(self, tests: Iterable[Term]) -> str:
         return (self.forms["comma"] + self.forms.get("gap", "") + BREAK).join(map(self, tests))
@@ -394,121 +389,3 @@ class Notation:
         if test in (sympy.true, sympy.false):
             return self.operator(str(test).lower())
         return self(test.to_nnf(simplify=False))
-
-
-class Latex(Notation):
-    room = 27
-    forms: ClassVar[dict[str, str]] = Notation.forms | {
-        "minus": " - ",
-        "negative": "-",
-        "and": r" \text{ and } ",
-        "or": r" \text{ or } ",
-        "<=": r" \le ",
-        ">=": r" \ge ",
-        "!=": r" \ne ",
-        "in": r" \in ",
-        "not in": r" \notin ",
-        "infinity": r"\infty",
-        "e": "e",
-        "if": r" \text{ if } ",
-        "otherwise": r" \text{ otherwise}",
-        "indicator": r"\mathbf{1}",
-        "from 0": r" \ge \mathbf{0}",
-        "gap": r"\ ",
-        "about": r" \approx ",
-        "where": r" \qquad \text{where } ",
-        "wide": r" \qquad ",
-    }
-    fences: ClassVar[dict[str, tuple[str, str]]] = Notation.fences | {
-        "curly": (r"\{", r"\}"),
-        "floor": (r"\lfloor ", r"\rfloor "),
-        "ceiling": (r"\lceil ", r"\rceil "),
-    }
-    _TALL = re.compile(r"\\(frac|sum|prod|binom|begin|left)")
-
-    def width(self, text: str) -> float:
-        return tex.width(unbroken(text))
-
-    def spelt(self, spelling: Spelling) -> str:
-        return spelling.latex
-
-    def operator(self, name: str) -> str:
-        return f"\\{name}" if name in ("min", "max", "exp", "log") else f"\\operatorname{{{name}}}"
-
-    def fenced(self, text: str, fence: str = "round") -> str:
-        left, right = self.fences[fence]
-        if not self.fits(text):
-            return f"\\bigl{left}{text}\\bigr{right}"
-        text = unbroken(text)
-        if self._TALL.search(text):
-            return f"\\mathopen{{}}\\left{left}{text}\\right{right}"
-        return left + text + right
-
-    def fraction(self, above: tuple[str, int], below: tuple[str, int]) -> str:
-        if not self.fits(above[0], below[0]):
-            return f"{self._at(above, _PRODUCT)}{BREAK} \\big/ {self._at(below, _POWER)}"
-        parts = (unbroken(text) for text, _ in (above, below))
-        tall = (r"\displaystyle " * bool(self._TALL.search(text)) + text for text in parts)
-        return "\\frac{{{}}}{{{}}}".format(*tall)
-
-    def _inline(self, text: str) -> str:
-        """Small type takes a slash better than a built-up fraction."""
-
-        def slashed(match: re.Match[str]) -> str:
-            above, below = match.groups()
-            above = f"({above})" if re.search(r"[+-]", above) else above
-            return f"{above}/" + (f"({below})" if " " in below.strip() else below)
-
-        group = r"\{((?:[^{}]|\{[^{}]*\})*)\}"
-        text = re.sub(rf"\\frac{group}{group}(?=$| [-+]|\\right)", slashed, unbroken(text))
-        return text.replace(r"\displaystyle ", "")
-
-    def power(self, base: str, exponent: tuple[str, int]) -> str:
-        if not self.fits(exponent[0]):
-            return base + r" \uparrow " + self.fenced(exponent[0])
-        if BREAK not in base and not base.endswith(")") and re.search(r"[\^']", base):
-            base = f"({base})"
-        return f"{base}^{{{self._inline(exponent[0])}}}"
-
-    def entry(self, name: str, place: int) -> str:
-        return f"{name}({place})" if "_" in name else f"{name}_{{{place}}}"
-
-    def _name(self, name: str) -> str:
-        latex = super()._name(name)
-        bare = re.sub(r"[_^]\s*[-+]|\{[^{}]*\}", "", re.sub(r"\{[^{}]*\}", "", latex))
-        return f"({latex})" if re.search(r"[-+/]", bare) else latex
-
-    def special(self, name: str, args: Sequence[Term]) -> tuple[str, int]:
-        parts = [unbroken(self(arg)) for arg in args]
-        if name == "exp" and self.width(parts[0]) < 6 and not self._TALL.search(parts[0]):
-            return f"e^{{{parts[0]}}}", _POWER
-        if name in ("binomial", "sqrt") and self.fits(*parts):
-            return f"\\{name[:5]}" + "".join(f"{{{part}}}" for part in parts), _ATOM
-        return super().special(name, args)
-
-    def sign(self, adding: bool, below: Sequence[str], above: str | None) -> str:
-        rows = r" \\ ".join(map(self._inline, below))
-        under = f"\\substack{{{rows}}}" if len(below) > 1 else rows
-        over = f"^{{{self._inline(above)}}}" if above else ""
-        return f"\\{'sum' if adding else 'prod'}_{{{under}}}{over} "
-
-    def cases(self, rows: Sequence[tuple[str, str | None]]) -> str:
-        tests = [test or r"\text{otherwise}" for _, test in rows]
-        wide = max(self.width(value) for value, _ in rows) + max(map(self.width, tests))
-        if wide + 3 > self.room:
-            return super().cases(rows)
-        lines = (f"\\displaystyle {v}, & {c}" for (v, _), c in zip(rows, tests, strict=True))
-        gap = r" \\[2ex] " if any(self._TALL.search(value) for value, _ in rows) else r" \\ "
-        return unbroken(f"\\begin{{cases}} {gap.join(lines)} \\end{{cases}}")
-
-    def product(self, factors: Sequence[str]) -> str:
-        text = factors[0]
-        for factor in factors[1:]:
-            digits = factor[0].isdigit() or (factor.startswith(r"\frac") and text[-1].isdigit())
-            words = re.search(r"(!|\\(mathit|text\w*)\{[^{}]*\})$", text) or re.match(
-                r"\\(mathit|text|pi|mathbf|frac)|\w\(", factor
-            )
-            digits |= factor.startswith(r"\text{") or bool(re.search(r"\\text\{[^{}]*\}$", text))
-            apart = words or factor.endswith("!")
-            text += BREAK + (r" \cdot " if digits else r"\, " if apart else " ") + factor
-        return text

@@ -194,7 +194,7 @@ def _never_overtaken(process: Process, ordered: list[Group]) -> list[Population]
 
 
 def _is_one_ring(process: Process, stuck: list[Population]) -> bool:
-    """Whether all jobs go round the same FCFS queues, each taking every place in the order in turn."""
+    """Whether all jobs go round the same FCFS queues, so that each takes every place in turn."""
     model = process.migration.model
     station = {name: group.name for group in model.groups for name in group.variables}
     routes = {

@@ -170,12 +170,13 @@ def _factorises(
 
 
 def independent_parts(model: Model) -> list[list[str]]:
-    """The variables in groups of which none has any bearing on another."""
+    """The variables that are updated, in groups of which none has any bearing on another."""
     ties = [set(variables(constraint.condition)) for constraint in model.constraints]
     for event in model.events:
         exprs = (event.condition, event.intensity, *(value for _, value in event.updates))
         ties.append({name for name, _ in event.updates}.union(*map(variables, exprs)))
-    return components(model.variable, ties)
+    updated = {name for event in model.events for name, _ in event.updates}
+    return [part for part in components(model.variable, ties) if updated.intersection(part)]
 
 
 def moving_parts(explicit: Explicit, parts: list[list[str]]) -> int:

@@ -49,7 +49,8 @@ def validate(model: Model, thorough: bool = True) -> list[Diagnostic]:
         fired[graph.events] = True
         if graph.complete:
             break
-    idle = [e for e, seen in zip(model.events, fired, strict=True) if not seen]
+    busy = {name for e, seen in zip(model.events, fired, strict=True) if seen for name in e.names}
+    idle = [event for event in model.events if not busy.issuperset(event.aliases or event.names)]
     if not graph.complete:
         rates = (build.where(event.condition, event.intensity) for event in idle)
         ends = (enclose(rate, model.values, bounds(model)) for rate in rates)

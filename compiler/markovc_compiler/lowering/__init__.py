@@ -21,6 +21,7 @@ from markovc_compiler.lowering.parameters import (
     resolve_all,
     warn_of_unused,
 )
+from markovc_compiler.lowering.passages import without_passages
 from markovc_compiler.lowering.petri import lower_petri
 from markovc_compiler.lowering.reuse import Lowered
 from markovc_compiler.lowering.scope import Scope
@@ -44,7 +45,7 @@ def lower_reusably(document: Document, overrides: Overrides) -> Lowered:
     try:
         model = _lower(document, Scope(context), overrides)
         if not faults and not context.faults:
-            return Lowered(model, context)
+            return Lowered(without_passages(model), context)
     except SpecError as refusal:
         faults += refusal.diagnostics
     except RecursionError:

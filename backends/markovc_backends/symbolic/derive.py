@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import time
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
 
@@ -20,6 +21,7 @@ from markovc_backends.symbolic.sheet import Definition, Sheet
 from markovc_backends.symbolic.spelling import Alphabet, words
 from markovc_backends.symbolic.symbols import Symbols, expressions
 from markovc_backends.symbolic.tidying import length, tidy
+from markovc_backends.symbolic.waiting import WaitingRoom, waiting_rooms
 from markovc_compiler.analysis.proof import prove
 from markovc_compiler.diagnostics import Diagnostic, SolveError, error, note, warning
 from markovc_compiler.expressions.tree import Call, Expr, parameters, quantities
@@ -183,7 +185,10 @@ def closed_forms(
         form = ClosedForm(model, proof.weight, symbols, {})
         yield ("detailed balance" if proof.reversible else "station balance"), form, form.quantity
         return
-    for lumping in lumpings(model, symbols):
+    reductions: Iterable[Lumping | WaitingRoom] = itertools.chain(
+        waiting_rooms(model), lumpings(model, symbols)
+    )
+    for lumping in reductions:
         if (proof := prove(lumped := lumping.model(), symbols.pinned)) and proof.weight:
             symbols.whole |= proof.whole
             form = ClosedForm(lumped, proof.weight, symbols, lumping.meanings)
@@ -192,7 +197,9 @@ def closed_forms(
             yield f"lumping, as the process {totals} is itself a Markov chain", form, quantity
 
 
-def _through(lumping: Lumping, form: ClosedForm, symbols: Symbols, quantity: Call) -> Term | None:
+def _through(
+    lumping: Lumping | WaitingRoom, form: ClosedForm, symbols: Symbols, quantity: Call
+) -> Term | None:
     if (expr := lumping.quantity(quantity)) is None:
         return None
     known: dict[Expr, Term] = {inner: form.quantity(inner) for inner in quantities([expr])}

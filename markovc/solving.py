@@ -98,7 +98,9 @@ def solve(
     model._measures(names)
     if exact and (times or model._compiled.fixed_points):
         what = "a transient" if times else "a fixed point"
-        raise SpecError(error("usage", f"{what} is not rational, so it has no exact value"))
+        raise SolveError(
+            error("not-exact", f"{what} is seldom rational, and has no exact value here")
+        )
     model, nudged, iterations, notes = settle(model, planner)
     compiled, measures = model._compiled, model._measures(names)
     function = model._function(distribution, "--distribution") if distribution is not None else None

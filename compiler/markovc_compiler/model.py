@@ -113,6 +113,8 @@ class Event:
     """The variable that counts the job afterwards, if it is a job that arrives or moves."""
     timer: Expr | None = None
     """It really happens this long after the job came; `rate` is the exponential stand-in."""
+    outcome_of: Event | None = None
+    """The transition, less its updates, that this event and some others are the outcomes of."""
 
     @property
     def names(self) -> tuple[str, ...]:

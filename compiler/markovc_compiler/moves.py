@@ -77,10 +77,18 @@ def _preserved(model: Model, condition: Expr, steps: dict[str, Expr | None]) -> 
     return not known or build.is_condition(condition)
 
 
+def _gathered(model: Model, events: list[Event]) -> list[Event]:
+    """The events, with a transition in the place of its outcomes where all of them are there."""
+    for whole in dict.fromkeys(event.outcome_of for event in events):
+        if whole and all(outcome in events for outcome in model.transitions[whole.name]):
+            events = [whole, *(event for event in events if event.outcome_of != whole)]
+    return events
+
+
 def flow(model: Model, events: Iterable[Event]) -> Expr:
     """How often these timed events fire, per unit of time in a state. Its mean is a throughput."""
     routes: dict[tuple[Expr, Expr], list[Expr]] = {}
-    for event in events:
+    for event in _gathered(model, list(events)):
         on = build.all_of(event.condition, fits(model, event))
         rate = build.mul(event.rate, event.product("speed", "accept"))
         routes.setdefault((on, rate), []).append(event.product("route"))

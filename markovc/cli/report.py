@@ -31,7 +31,7 @@ def report(
 
     \b
     markovc report guard_channel -o guard_channel.html
-    markovc report erlang_b --vary A=50:100:51 -o section.tex
+    markovc report erlang_b --vary A=50:110:61 -o section.tex
     """
 
     def compute() -> Written:

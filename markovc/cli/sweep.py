@@ -54,7 +54,7 @@ def sweep(
     """Compute the measures over a grid of parameters.
 
     \b
-    markovc sweep erlang_b --vary A=50:100:51 --vary C=80,100 --plot blocking.pdf
+    markovc sweep erlang_b --vary A=50:110:61 --vary C=80,100 --plot blocking.pdf
     markovc sweep cac --vary A_h2=0.1:5:50 --measure video --csv video.csv
     """
 

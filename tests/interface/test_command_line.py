@@ -44,7 +44,7 @@ def process(*arguments, stdin=b"", **environment):
         ("solve erlang_b --method magic", 2, "usage"),
         ("solve erlang_b --tolerance nan", 2, "usage"),
         ("solve erlang_b --no-such-flag", 2, "usage"),
-        ("solve retrials --exact", 2, "usage"),
+        ("solve retrials --exact", 3, "not-exact"),
         ("solve erlang_c --set lambda=1", 3, "unstable"),
         ("solve guard_channel --max-states 5", 3, "too-large"),
         ("solve guard_channel --method product-form", 3, "not-applicable"),

@@ -65,7 +65,7 @@ MISTAKES = [
     (QUEUE, "n*mu", "(n*mu", 6, "close the bracket"),
     (QUEUE, "n*mu", "ln(n + 1)", 6, "`log`"),
     (QUEUE, "n*mu", r"\mu_{n}", 6, "not LaTeX"),
-    (QUEUE, "n*mu", "1½", 6, "unexpected"),
+    (QUEUE, "n*mu", "1½", 6, "`½` write plain digits"),
     (QUEUE, "n*mu", "", 6, "has no value"),
     (QUEUE, "n == C", "n = C", 8, "`==`"),
     (QUEUE, "n == C", "n > 1 && n < C", 8, "`and`"),

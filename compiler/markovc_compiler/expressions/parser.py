@@ -119,6 +119,9 @@ def _explain(text: str, start: Start, problem: UnexpectedInput) -> ParseError:
     ended = token is not None and token.type == "$END"
     offset = len(text) if ended else problem.pos_in_stream or 0
     found = "" if ended else str(token or text[offset : offset + 1])
+    if found == "\0":
+        sign = text[offset + 1 : offset + 2]
+        return ParseError(f"unexpected `{sign}`", offset, 2, "write plain digits, as in 1/2")
     message = "the expression ends too soon" if ended else f"unexpected `{found[:40]}`"
     return ParseError(message, offset, max(1, len(found)), _fix(text, offset, start))
 

@@ -55,7 +55,7 @@ def to_float(x: Scalar) -> float:
 
 
 def is_whole(x: Scalar) -> bool:
-    return x.denominator == 1 if isinstance(x, Fraction) else x.is_integer()
+    return x.is_integer() if isinstance(x, float) else x.denominator == 1
 
 
 def _whole(x: Scalar, what: str) -> int:

@@ -112,7 +112,7 @@ def plain_mathematics(text: str) -> tuple[str, list[int] | None]:
         elif text[position] in _SIGNS:
             piece = _SIGNS[text[position]]
         elif unicodedata.category(text[position]) == "No" and text[position] not in "₀₁₂₃₄₅₆₇₈₉":
-            piece = "?"  # 1½ would read as 11/2.
+            piece = f"\0{text[position]}"  # 1½ would read as 11/2: stop the parser here.
         else:
             while end < len(text) and unicodedata.combining(text[end]):
                 end += 1

@@ -88,7 +88,6 @@ def _choices(
         parts = (part for part in operands(test, "and") if part != _holds_token(passage))
         return substitute(build.all_of(*parts), between)
 
-    yield replace(first, updates=())  # It stays for its throughput.
     for way in ways:
         ahead = (build.call("not", then(w.condition)) for w in ways if w.priority > way.priority)
         rivals = [w for w in ways if w.priority == way.priority and w is not way]
@@ -98,7 +97,8 @@ def _choices(
         yield replace(
             first,
             name=f"{first.name} then {way.name}",
-            aliases=way.names,
+            aliases=(*first.names, *way.names),
+            outcome_of=replace(first, updates=()),
             rate=build.mul(first.rate, build.div(way.rate, total) if rivals else ONE),
             updates=tuple((n, build.add(Variable(n), x)) for n, x in steps.items() if x != ZERO),
             guard=build.all_of(first.guard, then(way.guard), *ahead),

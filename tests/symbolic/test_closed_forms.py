@@ -151,3 +151,17 @@ def test_corners_agree_with_the_generator(spec, grid, value):
         for name in (name for name in chosen if expected[name] is not None):
             got = float(value(found[name], **instance.parameters))
             assert got == pytest.approx(expected[name], rel=1e-8, abs=1e-12), (name, point)
+
+
+def test_a_factor_with_cases_that_holds_a_product():
+    text = """
+        kind: loss
+        parameters: {C: 4, g: 0.5}
+        capacity: C
+        classes:
+          x: {load: 1, accept: "1/(1 + g*max(0, calls - 1))"}
+          y: {load: 1, channels: 2, accept: "1/(1 + g*max(0, calls - 1))"}
+    """
+    found = markovc.loads(text).formula(["y.carried"]).measures["y.carried"]
+    # At C = 3 and g = 1 the weights are 1, 1, 1/2, 1/12 with no y, and 1, 1 with one.
+    assert found.subs({"C": 3, "g": 1}).doit() == Rational(24, 55)

@@ -13,7 +13,7 @@ from functools import cached_property
 import sympy
 
 from markovc_backends.symbolic.facts import slack, sure
-from markovc_backends.symbolic.nodes import Member, Space, Term, Total, guarded
+from markovc_backends.symbolic.nodes import Member, Repeated, Space, Term, Total, guarded
 from markovc_backends.symbolic.parts import Part, furthest
 from markovc_backends.symbolic.products import as_cases, product_cases
 from markovc_backends.symbolic.sheet import Sheet
@@ -93,7 +93,11 @@ class Lattice:
             return phi.xreplace({stand_in: s})
         first = min(s.free_symbols, key=numbers.__getitem__)
         (name,) = self.sheet.alphabet.fresh("beta phi psi", [numbers[first]])
-        return self.sheet.define(name, phi.xreplace({stand_in: k}), [k]).func(s)
+        argument = k
+        if phi.has(Repeated):  # There k is the index of a product.
+            (letter,) = self.sheet.alphabet.fresh("j i l", [""])
+            argument = sympy.Symbol(letter, integer=True, nonnegative=True)
+        return self.sheet.define(name, phi.xreplace({stand_in: argument}), [argument]).func(s)
 
     def _over(self, body: Term, sizes: list[Term], space: Term, *more: tuple[Term, Term]) -> Term:
         """The sum over the space of these sizes. Each of `more` is a condition and its caption."""

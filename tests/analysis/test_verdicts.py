@@ -265,3 +265,17 @@ def test_a_net_that_admits_by_immediate_transitions_is_proven_like_a_loss_system
     assert summary(markovc.loads(text).check()) == (True, True, None)
     assert markovc.loads(text, {"t": 1}).check().product_form.holds is False
     assert markovc.loads(text, {"C": 2}).solve().measures["blocking"] == pytest.approx(25 / 37)
+
+
+def test_a_queue_that_jobs_pass_only_once_does_not_make_a_network_sensitive():
+    text = """
+        kind: network
+        population: 3
+        stations:
+          gate: {service: 1}
+          x: {service: 2, discipline: ps}
+          y: {service: 3, discipline: lcfs}
+        routing: {gate: x, x: y, y: x}
+    """
+    assert summary(markovc.loads(text).check()) == (True, True, True)
+    assert markovc.loads(text.replace("lcfs", "fcfs")).check().insensitive.holds is False

@@ -238,3 +238,8 @@ def test_fixed_points_that_plain_iteration_misses_or_crawls_to(equation, guess, 
 def test_no_fixed_point(equation):
     with pytest.raises(markovc.SolveError, match="not-converged"):
         fixed_point(equation, 0)
+
+
+def test_a_timer_of_infinite_length_is_off():
+    station = {"arrival": 3, "time": 2, "servers": "inf", "timeout": {"after": "inf", "to": "exit"}}
+    assert measures({"kind": "network", "stations": {"s": station}})["s.jobs"] == pytest.approx(6)

@@ -153,7 +153,7 @@ def test_corners_agree_with_the_generator(spec, grid, value):
             assert got == pytest.approx(expected[name], rel=1e-8, abs=1e-12), (name, point)
 
 
-def test_a_factor_with_cases_that_holds_a_product():
+def test_a_factor_with_cases_that_holds_a_product(value):
     text = """
         kind: loss
         parameters: {C: 4, g: 0.5}
@@ -164,4 +164,4 @@ def test_a_factor_with_cases_that_holds_a_product():
     """
     found = markovc.loads(text).formula(["y.carried"]).measures["y.carried"]
     # At C = 3 and g = 1 the weights are 1, 1, 1/2, 1/12 with no y, and 1, 1 with one.
-    assert found.subs({"C": 3, "g": 1}).doit() == Rational(24, 55)
+    assert value(found, C=3, g=1) == Rational(24, 55)

@@ -57,10 +57,9 @@ def spanning_forest(rates: sparse.csr_array, root: int | None = None) -> Forest:
     roots = np.unique(labels, return_index=True)[1]
     if root is not None:
         roots[labels[root]] = root
-    top = sparse.csr_array((np.ones(len(roots)), (np.zeros_like(roots), roots)), shape=(1, size))
-    joined = sparse.block_array(
-        [[rates, sparse.csr_array((size, 1))], [top, None]], dtype=float
-    ).tocsr()
+    # One more state, with an edge to each root, lets one search cover all the trees.
+    targets, rows = np.r_[rates.indices, roots], np.r_[rates.indptr, rates.nnz + len(roots)]
+    joined = sparse.csr_array((np.ones(len(targets)), targets, rows), shape=(size + 1, size + 1))
     order, parents = csgraph.breadth_first_order(joined, size)
     parents[roots] = roots
     return Forest(order[1:], parents[:size])

@@ -180,6 +180,22 @@ class Findings:
         holds, reason = self._balance
         return self._undecided() if holds is None else self._verdict(holds, reason)
 
+    def waits(self, group: Group) -> bool | None:
+        """Whether in some recurrent state the station has more jobs than servers."""
+        if not (evidence := self._evidence):
+            return None
+
+        def is_shown(part: Explicit) -> bool:
+            columns = [part.chain.variables.index(name) for name in group.variables]
+            jobs = part.chain.states[part.recurrent][:, columns].sum(axis=1)
+            return bool(jobs.max() > constant(self.model, group.servers))
+
+        if any(is_shown(part) for part, _ in evidence.parts()):
+            return True
+        if not evidence.whole:
+            return None
+        return is_shown(evidence.whole) or (None if self.unvalued else False)
+
     def product_form(self, balanced: bool) -> Verdict:
         """`balanced` if station balance is proven already, and only the splitting is in doubt."""
         evidence, model = self._evidence, self.model

@@ -8,6 +8,8 @@ chapters 3 and 9; Whittle, "Partial balance and insensitivity".
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 from markovc_compiler.analysis.verdict import Verdict, on_values
 from markovc_compiler.diagnostics import Diagnostic, warning
 from markovc_compiler.expressions.tree import INFINITY, ONE
@@ -34,25 +36,29 @@ def _has_timer(model: Model, group: Group) -> bool:
     return any(event.timer and event.ends in group.variables for event in model.events)
 
 
-def insensitivity(model: Model, balance: Verdict) -> Verdict:
-    """`balance` is the verdict on station balance."""
+def insensitivity(model: Model, balance: Verdict, waits: Callable[[Group], bool | None]) -> Verdict:
+    """`balance` is the verdict on station balance; `waits` tells if a queue forms in the long run."""
     if not model.groups:
         return on_values(None, "the spec gives rates alone, and does not say how jobs are served")
     if timed := [group.name for group in model.groups if _has_timer(model, group)]:
         reason = f"the share of jobs that time out at {timed[0]} depends on the whole distribution"
         return on_values(False, reason)
-    queues = [group for group in model.groups if _may_queue(model, group)]
-    if fcfs := [group.name for group in queues if group.discipline == "fcfs"]:
+    queues = [
+        group for group in model.groups if _may_queue(model, group) and waits(group) is not False
+    ]
+    if fcfs := [group.name for group in queues if group.discipline == "fcfs" and waits(group)]:
         reason = f"jobs wait at {fcfs[0]} under FCFS, which is not a symmetric queue (Kelly)"
         return on_values(False, reason)
     if balance.holds is False:
         return on_values(False, "station balance fails, and insensitivity needs it (Whittle)")
-    if queues:
+    if queues and all(map(waits, queues)):
         return on_values(
             None, f"no theorem covers LCFS with several servers, as at {queues[0].name}"
         )
-    if balance.holds is None:
-        return on_values(None, "it rests on station balance, which was not decided")
+    if queues or balance.holds is None:
+        return on_values(
+            None, "it rests on station balance and on who waits, which were not decided"
+        )
     scope = balance.scope if all(map(_is_symmetric, model.groups)) else "these-values"
     reason = (
         "station balance holds and no job waits its turn, so only the mean holding times matter"

@@ -57,9 +57,9 @@ def as_process(migration: Migration) -> Process | None:
     alone = {chain[0] for chain in chains if len(chain) == 1}
     for (source, target), rate in truncation.rates.items():
         constant, varying = rate.split(is_constant)
-        size = constant * Term(rate.coefficient)
-        sure = algebra.sign(size) == POSITIVE
-        level = None if sure else value_if_known(size.expr(), migration.model.values)
+        scale = constant * Term(rate.coefficient)
+        sure = algebra.sign(scale) == POSITIVE
+        level = None if sure else value_if_known(scale.expr(), migration.model.values)
         if level is not None and (level < 0 or (level == 0 and (source or target not in alone))):
             return None
         doubtful = varying.split(lambda atom: algebra.atom_sign(atom) != POSITIVE)[0]

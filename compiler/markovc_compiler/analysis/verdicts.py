@@ -21,7 +21,7 @@ from markovc_compiler.diagnostics import MarkovcError
 from markovc_compiler.expressions import build
 from markovc_compiler.expressions.shape import linear_form
 from markovc_compiler.expressions.tree import ONE, Call, Expr, Variable, rewrite, variables
-from markovc_compiler.model import Model, Policy
+from markovc_compiler.model import Group, Model, Policy
 
 if TYPE_CHECKING:
     from markovc_compiler.analysis.findings import Findings
@@ -136,7 +136,13 @@ class Verdicts:
 
     @cached_property
     def insensitive(self) -> Verdict:
-        return insensitivity(self.model, self.balance if self.model.groups else on_values(None, ""))
+        balance = self.balance if self.model.groups else on_values(None, "")
+        return insensitivity(self.model, balance, self._waits)
+
+    def _waits(self, group: Group) -> bool | None:
+        """Where all states that the limits allow recur, a queue that may form does."""
+        weighted = any(proof.weight or proof.ring_weight for proof, _ in self._proofs())
+        return True if weighted else self.findings.waits(group)
 
     @cached_property
     def culprits(self) -> list[Policy]:

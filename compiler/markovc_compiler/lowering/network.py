@@ -8,6 +8,7 @@ from functools import partial
 
 from markovc_compiler.diagnostics import Span, SpecError, error, warning
 from markovc_compiler.expressions import build
+from markovc_compiler.expressions.scalar import value_if_known
 from markovc_compiler.expressions.tree import INFINITY, ONE, ZERO, Expr, Variable, substitute
 from markovc_compiler.language import schema
 from markovc_compiler.lowering.measures import FreeMeasures, attempts, refusal, share_refused
@@ -140,7 +141,7 @@ def _add_visits_and_timeouts(
                 context.fault("conflict", "give `visits` or `routing`, not both", text.span)
             elif ratio != ZERO:
                 visits.setdefault(name, {})[station.name] = ratio, text.span
-        if entry.timeout:
+        if entry.timeout and station.scope.expr(entry.timeout.after) != INFINITY:
             if station.servers != INFINITY:
                 context.fault("conflict", "a timeout needs `servers: inf`", entry.at("timeout"))
             for target, _ in station.scope.among(entry.timeout.to, routing.places, "station"):
@@ -166,7 +167,9 @@ def _entrances(stations: dict[str, Station], closed: set[str]) -> list[Place]:
     found = []
     for station in stations.values():
         given = station.per_class("arrival")
-        for name, (text, _) in given.items():
+        for name, (text, inner) in given.items():
+            if value_if_known(inner.expr(text), {}) == 0:  # As in `l if i == 1 else 0`.
+                continue
             if name not in closed:
                 found.append(Place(station.name, name))
             elif isinstance(station.entry.arrival, dict) or closed >= set(given):

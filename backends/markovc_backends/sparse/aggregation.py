@@ -10,11 +10,16 @@ from markovc_backends.sparse.fronts import eliminate, padded
 from markovc_backends.sparse.law import Floats
 from markovc_backends.sparse.pattern import Edges, Unsigned
 from markovc_compiler.jit import array_kernel
+from markovc_compiler.statespace.hashing import prefetch
 
 FLOOR = 1e-250
 """No probability of an iterate falls below this, so that every flow stays a normal float."""
 TRACKED = 1e-200
 """Probabilities above this are out of the floor's reach."""
+THERE, BACK, BOTH = 1, 2, 3
+"""The ways that a sweep can go through the states."""
+_AHEAD = 256
+"""Edges are fetched so far ahead, as the processor's own guess ends at each page."""
 
 
 class Lumping(NamedTuple):
@@ -27,17 +32,30 @@ class Lumping(NamedTuple):
     slot: Unsigned
 
 
-@array_kernel(fastmath={"contract", "reassoc"})
-def sweep(first: int, stop: int, into: Edges, hold: Floats, x: Floats) -> None:
-    """Gauss–Seidel there and back: each state takes its inflow times its mean holding time."""
+@array_kernel(fastmath={"contract"})
+def sweep(first: int, stop: int, into: Edges, hold: Floats, x: Floats, ways: int) -> None:
+    """Gauss–Seidel: each state takes its inflow times its mean holding time."""
     start, other, rate = into
+    one = np.uint64(1)
     for origin, way in ((first, 1), (stop - 1, -1)):
+        if not ways & (THERE if way > 0 else BACK):
+            continue
         for k in range(stop - first):
             j = np.uint64(origin + way * k)
-            inflow = 0.0
-            for e in range(start[j], start[j + np.uint64(1)]):
-                inflow += rate[e] * x[other[e]]
-            x[j] = max(inflow * hold[j], FLOOR)
+            e, end = np.uint64(start[j]), np.uint64(start[j + one])
+            ahead = np.int64(e) + way * _AHEAD
+            prefetch(rate, ahead)
+            prefetch(rate, ahead + 8)
+            prefetch(other, ahead)
+            # Rows are too short to repay vectors, but two sums can go on side by side.
+            even = odd = 0.0
+            while e + one < end:
+                even += rate[e] * x[other[e]]
+                odd += rate[e + one] * x[other[e + one]]
+                e += one + one
+            if e < end:
+                even += rate[e] * x[other[e]]
+            x[j] = max((even + odd) * hold[j], FLOOR)
 
 
 @array_kernel()
@@ -109,11 +127,10 @@ def lumped_pattern(into: Edges, lumping: Lumping, parts: int) -> tuple[Unsigned,
 
 
 @array_kernel()
-def follow(first: Unsigned, second: Unsigned) -> Unsigned:
-    """`second[first]`, written over `first`."""
-    for k in range(len(first)):
-        first[k] = second[first[k]]
-    return first
+def follow(first: int, stop: int, path: Unsigned, onward: Unsigned) -> None:
+    """`onward[path]`, written over `path`."""
+    for k in range(np.uint64(first), np.uint64(stop)):
+        path[k] = onward[path[k]]
 
 
 @array_kernel()
@@ -128,8 +145,19 @@ def masses(x: Floats, part: Unsigned, parts: int) -> Floats:
 def add_flows(first: int, stop: int, into: Edges, x: Floats, slot: Unsigned, flows: Floats) -> None:
     _, other, rate = into
     flows[:] = 0
-    for e in range(np.uint64(first), np.uint64(stop)):
-        flows[slot[e]] += rate[e] * x[other[e]]
+    runs = max(0, stop - first - 64) // 8
+    for run in range(runs):
+        e = first + 8 * run
+        prefetch(rate, e + _AHEAD)
+        prefetch(other, e + _AHEAD)
+        prefetch(slot, e + _AHEAD)
+        for k in range(8):
+            prefetch(flows, slot[np.uint64(e + 64 + k)])
+        for k in range(8):
+            at = np.uint64(e + k)
+            flows[slot[at]] += rate[at] * x[other[at]]
+    for at in range(np.uint64(first + 8 * runs), np.uint64(stop)):
+        flows[slot[at]] += rate[at] * x[other[at]]
 
 
 @array_kernel()

@@ -10,7 +10,6 @@ import math
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from markovc_backends.sparse.law import (
     NEGLIGIBLE,
@@ -39,6 +38,8 @@ def gth(rates: sparse.csr_array, budget: float) -> Law:
     source, target = np.repeat(np.arange(size), np.diff(rates.indptr)), rates.indices
     place: Indices = np.arange(size)
     if size > _DENSE:
+        from scipy.sparse import csgraph
+
         other = np.argsort(csgraph.reverse_cuthill_mckee(rates)[::-1])
         if np.abs(other[source] - other[target]).max() < np.abs(source - target).max():
             place = other

@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from markovc_backends.contract import Estimate
 from markovc_backends.sparse.law import NEGLIGIBLE, Floats, Goal, Law
@@ -23,6 +22,9 @@ from markovc_compiler import progress
 from markovc_compiler.diagnostics import SolveError, error
 
 Mask = NDArray[np.bool_]
+
+_LARGE = 100_000
+"""A chain with more states than this needs Numba in any case, unless it is one line."""
 
 
 class Classes(NamedTuple):
@@ -41,6 +43,14 @@ class Passage(NamedTuple):
 
 
 def communicating_classes(rates: sparse.csr_array) -> Classes:
+    size = rates.shape[0]
+    if size > _LARGE and 2 * size < rates.nnz < 2**31:
+        from markovc_backends.sparse.reach import is_plainly_irreducible
+
+        if is_plainly_irreducible(rates):
+            return Classes(np.zeros(size, dtype=np.int32), np.ones(1, dtype=bool))
+    from scipy.sparse import csgraph
+
     count, label = csgraph.connected_components(rates, connection="strong")
     closed = np.ones(count, dtype=bool)
     if count > 1:
@@ -124,6 +134,8 @@ def _pause(law: Law) -> float:
 
 def _before(rates: sparse.csr_array, initial: Floats, target: Mask) -> NDArray[np.intp]:
     """The states that the chain can visit before it first meets the target."""
+    from scipy.sparse import csgraph
+
     stopped = sparse.diags_array(1.0 * ~target) @ rates
     starts = np.flatnonzero(initial)
     steps = csgraph.dijkstra(stopped, indices=starts, unweighted=True, min_only=True)

@@ -72,7 +72,7 @@ def dissection(graph: Graph, budget: float, memory: Memory) -> Law:
 def _plan(out: Edges, into: Edges, graph: Graph, anchor: int) -> Plan:
     progress.report("ordering the states", 0)
     tree = dissect(out, into, graph.points, anchor)
-    sources, targets = border(tree, into), border(tree, out)
+    sources, targets = together(border, [(tree, into), (tree, out)])
     p = np.diff(tree.bounds).astype(np.int64)
     rows, columns = np.diff(sources.start), np.diff(targets.start)
     stored = np.append(0, np.cumsum(p * (p - 1) // 2 + p * rows))

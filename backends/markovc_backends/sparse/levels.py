@@ -8,10 +8,12 @@ as exact on the level where it decides their shares as it is in the spec.
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from markovc_backends.sparse import aggregation
-from markovc_backends.sparse.aggregation import TRACKED, Lumping
+from markovc_backends.sparse.aggregation import BACK, BOTH, THERE, TRACKED, Lumping
 from markovc_backends.sparse.law import Floats, Stalled
 from markovc_backends.sparse.pattern import Edges
 from markovc_backends.sparse.threads import in_ranges, ranges, together
@@ -28,6 +30,7 @@ _DENSE = 20
 """A chain with more edges a state than this mixes fast, and gains nothing from a second cycle."""
 _OVER = 0.4
 """Lumping understates a smooth error, so the correction from such a chain is raised instead."""
+_NO_FLOWS = np.empty((0, 0))
 
 
 class Level:
@@ -40,18 +43,19 @@ class Level:
         """The iterate under which the aggregates were chosen."""
         self._ranges = ranges(len(hold), len(into.other))
         self._copies = np.empty((len(self._ranges) - 1, len(hold)))
-        self._flows = np.empty((0, 0))
+        self._flows = _NO_FLOWS
 
-    def cycle(self, x: Floats, *, review: float, twice: bool) -> bool:
+    def cycle(self, x: Floats, *, review: float, twice: bool, brief: bool = False) -> bool:
         """Improve the distribution `x` in place. Returns whether any aggregates were chosen anew.
 
         They are if they no longer follow the strong flows at a state likelier than `review`. With
         `twice`, each coarser chain gets two cycles, whose result is extrapolated (Notay's K-cycle).
+        Those are `brief`: they sweep one way before the correction and the other way after it.
         """
         if len(x) <= _COARSEST:
             aggregation.solve_densely(self.into, x)
             return False
-        self.smooth(x)
+        self.smooth(x, THERE if brief else BOTH)
         due = review < 1 and self._below
         if due and aggregation.has_tilted(self.into, x, x / self._basis, _TILT, review):
             self._below = None
@@ -59,25 +63,43 @@ class Level:
         lumping, coarser = self._below = self._below or self._coarsen(x)
         mass = self._lump(x, lumping, coarser)
         better = mass.copy()
-        renewed |= coarser.cycle(better, review=review, twice=twice)
-        if len(coarser.into.other) >= _DENSE * len(mass):
+        dense = len(coarser.into.other) >= _DENSE * len(mass)
+        renewed |= coarser.cycle(better, review=review, twice=twice, brief=twice and not dense)
+        if dense:
             better *= np.clip(better / mass, 0.6, 1.6) ** _OVER
         elif twice and len(mass) > _COARSEST:
             once = better.copy()
-            coarser.cycle(better, review=1, twice=True)
+            coarser.cycle(better, review=1, twice=True, brief=True)
             _extrapolate(mass, once, better)
         in_ranges(aggregation.spread, len(x), len(x), x, lumping.part, better / mass)
-        self.smooth(x)
+        self.smooth(x, BACK if brief else BOTH)
         x *= 1 / x.sum()
         return renewed
 
-    def smooth(self, x: Floats) -> None:
+    def smooth(self, x: Floats, ways: int = BOTH) -> None:
         """Each thread sweeps its range in its own copy, so no result depends on their timing."""
+        if len(self._ranges) == 1:
+            aggregation.sweep(0, len(x), self.into, self.hold, x, ways)
+            return
         copies = list(zip(self._ranges, [x, *self._copies], strict=True))
-        self._copies[:] = x
-        together(aggregation.sweep, ((*span, self.into, self.hold, y) for span, y in copies))
+        for ((first, stop), y), (low, high) in zip(copies[1:], self._sources, strict=True):
+            y[low:first], y[stop:high] = x[low:first], x[stop:high]
+
+        def sweep(first: int, stop: int, y: Floats) -> None:
+            if y is not x:
+                y[first:stop] = x[first:stop]
+            aggregation.sweep(first, stop, self.into, self.hold, y, ways)
+
+        together(sweep, ((*span, y) for span, y in copies))
         for (first, stop), y in copies[1:]:
             x[first:stop] = y[first:stop]
+
+    @cached_property
+    def _sources(self) -> list[tuple[int, int]]:
+        """For each range but the first, the range of the states that flow into it."""
+        start, other, _ = self.into
+        parts = (other[start[first] : start[stop]] for first, stop in self._ranges[1:])
+        return [(int(part.min()), int(part.max()) + 1) for part in parts]
 
     def _lump(self, x: Floats, lumping: Lumping, coarser: Level, once: bool = False) -> Floats:
         """Give the coarser chain the rates that it has under `x`. Returns its masses.
@@ -85,6 +107,13 @@ class Level:
         Each further thread needs its own sums, which do not repay their memory if used only `once`.
         """
         mass = aggregation.masses(x, lumping.part, len(coarser.hold))
+        if len(self._ranges) == 1:
+            aggregation.add_flows(
+                0, len(lumping.slot), self.into, x, lumping.slot, coarser.into.rate
+            )
+            aggregation.set_rates(0, len(mass), coarser.into, _NO_FLOWS, 1 / mass, coarser.hold)
+            np.reciprocal(coarser.hold, out=coarser.hold)
+            return mass
         spans = ranges(len(lumping.slot), 0 if once else len(lumping.slot))
         if len(coarser._flows) != len(spans) - 1:
             coarser._flows = np.empty((len(spans) - 1, len(coarser.into.rate)))
@@ -111,7 +140,9 @@ class Level:
             if parts <= _COARSEST or _SHRINK * len(other) < len(self.into.other):
                 lumping = steps.pop()
                 for step in reversed(steps):
-                    lumping = Lumping(*map(aggregation.follow, step, lumping))
+                    for path, onward in zip(step, lumping, strict=True):
+                        in_ranges(aggregation.follow, len(path), len(path), path, onward)
+                    lumping = step
                 return lumping, coarser
             x, level = level._lump(x, steps[-1], coarser, once=True), coarser
         raise Stalled("its states do not fall into aggregates")

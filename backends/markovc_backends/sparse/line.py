@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from markovc_backends.sparse.law import ROUNDING, Floats, Law, Stalled, from_exponents
 
@@ -16,6 +15,8 @@ def birth_death(rates: sparse.csr_array) -> Law:
     degrees = np.diff(rates.indptr)
     if rates.nnz != 2 * (size - 1) or degrees.max() > 2:
         raise Stalled("the graph of the chain is not one line")
+    from scipy.sparse import csgraph
+
     order = csgraph.breadth_first_order(rates, int(degrees.argmin()), return_predecessors=False)
     place = np.empty(size, dtype=np.intp)
     place[order] = np.arange(size)

@@ -23,6 +23,7 @@ from markovc_backends.sparse.law import Floats, Goal, Law, Stalled
 from markovc_backends.sparse.levels import Level
 from markovc_backends.sparse.pattern import incoming, outgoing
 from markovc_backends.sparse.stationary import Memory
+from markovc_backends.sparse.threads import in_ranges
 from markovc_compiler import progress
 
 _CYCLES = 600
@@ -50,8 +51,8 @@ def multilevel(rates: sparse.csr_array, goal: Goal, memory: Memory) -> Law:
         least = _least_that_counts(x, goal) if review else 1
         slow = cycle > best_at + _PATIENCE // 10 and cycle % 4 == 3
         renewed = top.cycle(x, review=TRACKED if slow else least, twice=True)
-        step = np.log(np.divide(x, step, out=step), out=step)
-        largest, mean = aggregation.measure(x, step)
+        peaks, means = zip(*in_ranges(_take_step, len(x), 4 * len(x), x, step), strict=True)
+        largest, mean = max(peaks), sum(means)
         if not math.isfinite(mean):
             raise Stalled("its rates span more than floats can hold")
         if renewed or largest >= 1:
@@ -79,6 +80,12 @@ def multilevel(rates: sparse.csr_array, goal: Goal, memory: Memory) -> Law:
         if largest < 1:
             history.accelerate(x, step)
     raise Stalled(f"after {cycle + 1} cycles its steps were still {size:.0e}")
+
+
+def _take_step(first: int, stop: int, x: Floats, before: Floats) -> tuple[float, float]:
+    """Write the step to `x` over `before`, and measure it."""
+    x, step = x[first:stop], before[first:stop]
+    return aggregation.measure(x, np.log(np.divide(x, step, out=step), out=step))
 
 
 def _first_guess(rates: sparse.csr_array, top: Level) -> Floats:

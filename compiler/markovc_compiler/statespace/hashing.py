@@ -14,7 +14,7 @@ _AHEAD = 16
 
 
 @intrinsic  # type: ignore[untyped-decorator]
-def _prefetch(_: Any, array: Any, offset: Any) -> Any:
+def prefetch(_: Any, array: Any, offset: Any) -> Any:
     """Ask the processor for an entry of a contiguous array, without waiting for it."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
@@ -43,8 +43,8 @@ def insert(slots: Indices, stored: Keys, size: int, keys: Keys) -> tuple[Indices
             mixed ^= mixed >> np.uint64(32)
         homes[row] = np.int64((mixed * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(24)) & mask
     for row in range(len(keys)):
-        _prefetch(slots, homes[row + 2 * _AHEAD])
-        _prefetch(stored, (slots[homes[row + _AHEAD]] - 1) * words)
+        prefetch(slots, homes[row + 2 * _AHEAD])
+        prefetch(stored, (slots[homes[row + _AHEAD]] - 1) * words)
         slot = homes[row]
         while True:
             index = slots[slot] - 1

@@ -21,6 +21,9 @@ from markovc_compiler.statespace.bounds import bounds
 from markovc_compiler.statespace.packing import Columns, Indices, Keys, Packing
 from markovc_compiler.statespace.values import refusal, start_state, whole_jump
 
+Rows = NDArray[np.intp]
+"""NumPy converts an index of any other type each time that it is used."""
+
 _NO_CAP = 2**40
 
 
@@ -105,7 +108,8 @@ class Stepper:
                 for each in rules:
                     rows, rates = self._rates(block, each, free)
                     if len(rows):
-                        result.vanishing[rows] = priority > 0
+                        if priority > 0:
+                            result.vanishing[rows] = True
                         found.append(self._move(block, each, keys, rows, rates, result))
         except Undefined as problem:
             raise refusal(problem, state=self._describe(block, problem.row)) from None
@@ -134,10 +138,10 @@ class Stepper:
             )
             raise SpecError(error("bad-value", f"{said} in the state {where}", span, fix))
 
-    def _rates(self, block: Block, rule: _Rule, free: Mask | None) -> tuple[Indices, Floats]:
+    def _rates(self, block: Block, rule: _Rule, free: Mask | None) -> tuple[Rows, Floats]:
         event = rule.event
         on = block.holds(rule.on, free)
-        rows = np.flatnonzero(on).astype(np.int32)
+        rows = on.nonzero()[0]
         rates = np.ones(len(rows))
         for expr, role, span in _parts(event) if len(rows) else ():
             try:
@@ -157,22 +161,23 @@ class Stepper:
         return (rows, rates) if rates.all() else (rows[rates > 0], rates[rates > 0])
 
     def _move(
-        self, block: Block, rule: _Rule, keys: Keys, rows: Indices, rates: Floats, out: Successors
+        self, block: Block, rule: _Rule, keys: Keys, rows: Rows, rates: Floats, out: Successors
     ) -> Steps:
-        targets, kept = keys[rows], np.ones(len(rows), dtype=bool)
+        targets, kept = keys.take(rows, axis=0), np.ones(len(rows), dtype=bool)
         for name, step in self._changes(block, rule, rows):
             field = self.packing.fields[name]
             if name in self._capped or not block.strict:
                 value = block.columns[name][rows] + step
                 over = kept & ((value > field.high) | (value < field.low))
                 if over.any():
-                    out.cut.append((name, rows[over], rates[over]))
+                    out.cut.append((name, rows[over].astype(np.int32), rates[over]))
                     kept &= ~over
             targets[:, field.word] += step << field.shift
-        steps = Steps(rows, np.full(len(rows), rule.index, dtype=np.int32), targets, rates)
+        events = np.full(len(rows), rule.index, dtype=np.int32)
+        steps = Steps(rows.astype(np.int32), events, targets, rates)
         return steps if kept.all() else Steps(*(part[kept] for part in steps))  # type: ignore[arg-type]
 
-    def _changes(self, block: Block, rule: _Rule, rows: Indices) -> Iterator[tuple[str, Any]]:
+    def _changes(self, block: Block, rule: _Rule, rows: Rows) -> Iterator[tuple[str, Any]]:
         if rule.jump is not None:
             yield from rule.jump.items()
             return

@@ -6,7 +6,8 @@ No labelled graph is held, which takes a third of the memory and half the time.
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,38 +20,70 @@ from markovc_compiler.statespace.explore import Search
 _BATCH = 1 << 16
 
 
+class _Batch(NamedTuple):
+    """Some rows of the matrix, as blocks of sources (counted from `top`), targets and rates."""
+
+    top: int
+    shape: tuple[int, int]
+    blocks: list[tuple[NDArray[Any], ...]]
+
+
+class _Rows:
+    """The matrix so far."""
+
+    def __init__(self) -> None:
+        self._ends = [np.zeros(1, dtype=np.int64)]
+        self._targets, self._rates, self._size = np.empty(0, np.int32), np.empty(0), 0
+
+    def add(self, batch: _Batch) -> None:
+        sources, targets, rates = map(np.concatenate, zip(*batch.blocks, strict=True))
+        if not (moves := sources + batch.top != targets).all():
+            sources, targets, rates = sources[moves], targets[moves], rates[moves]
+        rows = sparse.csr_array((rates, (sources, targets)), shape=batch.shape)
+        self._ends.append(rows.indptr[1:] + np.int64(self._size))
+        self._targets = _appended(self._targets, self._size, rows.indices)
+        self._rates = _appended(self._rates, self._size, rows.data)
+        self._size += rows.nnz
+
+    def matrix(self) -> sparse.csr_array:
+        size = self._size
+        starts: Any = np.concatenate(self._ends, dtype=np.int32 if size < 2**31 else np.int64)
+        # Set directly, as the constructor would copy arrays that use under half of their buffer.
+        matrix = sparse.csr_array((len(starts) - 1, len(starts) - 1))
+        matrix.indptr, matrix.data = starts, self._rates[:size]
+        matrix.indices = self._targets[:size].astype(starts.dtype, copy=False)
+        return matrix
+
+
 def timed_chain(model: Model, caps: Mapping[str, int] | None, max_states: int | None) -> Chain:
-    search = Search(model, max_states, caps)
-    ends, targets, rates = [np.zeros(1, dtype=np.int64)], np.empty(0, np.int32), np.empty(0)
-    size = 0
-    for rows in _rows(search):
-        ends.append(rows.indptr[1:] + np.int64(size))
-        targets, rates = _appended(targets, size, rows.indices), _appended(rates, size, rows.data)
-        size += rows.nnz
+    """A second thread sorts each batch into the matrix while the search finds the next."""
+    search, rows = Search(model, max_states, caps), _Rows()
+    pending: Future[None] | None = None
+    with ThreadPoolExecutor(1) as writer:
+        for batch in _batches(search):
+            if pending:
+                pending.result()
+            if batch.top:
+                pending = writer.submit(rows.add, batch)
+            else:
+                rows.add(batch)  # A small chain starts no thread.
+    if pending:
+        pending.result()
     search.insist_complete()
-    starts: NDArray[Any] = np.concatenate(ends, dtype=np.int32 if size < 2**31 else np.int64)
-    # Set directly, as the constructor would copy arrays that use under half of their buffer.
-    matrix = sparse.csr_array((search.done, search.done))
-    matrix.indptr, matrix.indices = starts, targets[:size].astype(starts.dtype, copy=False)
-    matrix.data = rates[:size]
     initial = np.zeros(search.done)
     initial[0] = 1
-    return Chain(tuple(model.variable), search.states, matrix, initial, {}, search.cut)
+    return Chain(tuple(model.variable), search.states, rows.matrix(), initial, {}, search.cut)
 
 
-def _rows(search: Search) -> Iterator[sparse.csr_array]:
+def _batches(search: Search) -> Iterator[_Batch]:
     """The rows of the matrix, in batches small enough to be sorted within the cache."""
-    batch: list[tuple[NDArray[Any], ...]] = []
+    blocks: list[tuple[NDArray[Any], ...]] = []
     top = counted = 0
     for first, found, reached in search:
-        batch.append((found.steps.rows + (first - top), reached, found.steps.rates))
+        blocks.append((found.steps.rows + (first - top), reached, found.steps.rates))
         if search.transitions - counted > _BATCH or search.done == len(search.table):
-            sources, targets, rates = map(np.concatenate, zip(*batch, strict=True))
-            if not (moves := sources + top != targets).all():
-                sources, targets, rates = sources[moves], targets[moves], rates[moves]
-            shape = search.done - top, len(search.table)
-            yield sparse.csr_array((rates, (sources, targets)), shape=shape)
-            batch, top, counted = [], search.done, search.transitions
+            yield _Batch(top, (search.done - top, len(search.table)), blocks)
+            blocks, top, counted = [], search.done, search.transitions
 
 
 def _appended(buffer: NDArray[Any], used: int, more: NDArray[Any]) -> NDArray[Any]:

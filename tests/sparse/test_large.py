@@ -1,0 +1,50 @@
+"""The parts of the engine that only large chains reach."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from markovc_backends.sparse import threads
+from markovc_backends.sparse.classes import communicating_classes
+from markovc_backends.sparse.law import Goal
+from markovc_backends.sparse.multilevel import multilevel
+from markovc_backends.sparse.reach import is_plainly_irreducible
+from markovc_backends.sparse.stationary import Memory
+
+
+def test_the_quick_proof_of_irreducibility_agrees_with_the_search():
+    rng, proven, reducible = np.random.default_rng(1), 0, 0
+    for _ in range(400):
+        size = rng.integers(2, 9)
+        rates = sparse.csr_array((rng.random((size, size)) < 0.45) * (1 - np.eye(size)))
+        count, _ = csgraph.connected_components(rates, connection="strong")
+        if is_plainly_irreducible(rates):
+            assert count == 1
+            proven += 1
+        reducible += count > 1
+    assert proven > 30 and reducible > 30
+
+
+def test_one_absorbing_state_in_a_large_chain_is_found():
+    size = 120_000
+    rates = sparse.diags_array([1.0, 1.0, 1.0], offsets=[-1, 1, 2], shape=(size, size)).tocsr()
+    assert communicating_classes(rates).closed.tolist() == [True]
+    rates.data[rates.indptr[-2] :] = 0
+    rates.eliminate_zeros()
+    label, closed = communicating_classes(rates)
+    assert np.flatnonzero(closed[label]).tolist() == [size - 1]
+
+
+@pytest.mark.parametrize("cores", [2, 5])
+def test_threads_find_the_law_of_independent_queues(cores, monkeypatch):
+    monkeypatch.setattr(threads, "cores", lambda: cores)
+    monkeypatch.setattr(threads, "_GRAIN", 2000)
+    rates, exact = sparse.csr_array((1, 1)), np.ones(1)
+    for load in (0.5, 0.9, 1.3):
+        queue = sparse.diags_array([1.0, load], offsets=[-1, 1], shape=(18, 18))
+        rates, exact = sparse.kronsum(queue, rates), np.kron(exact, load ** np.arange(18))
+    rates = sparse.csr_array(rates)
+    rates.eliminate_zeros()
+    law = multilevel(rates, Goal(1e-9), Memory(np.full(len(exact), 1 / len(exact))))
+    assert law.p == pytest.approx(exact / exact.sum(), rel=1e-9, abs=0)

@@ -94,10 +94,13 @@ class Distribution:
     pmf: list[float]
     cdf: list[float]
     ccdf: list[float]
+    labels: list[str] | None = None
+    """The names of the values, for a variable whose values have names."""
 
     def to_dict(self) -> dict[str, Any]:
         values = [plain(value) for value in self.values]
-        return {"values": values, "pmf": self.pmf, "cdf": self.cdf, "ccdf": self.ccdf}
+        named = {"labels": self.labels} if self.labels else {}
+        return {"values": values, "pmf": self.pmf, "cdf": self.cdf, "ccdf": self.ccdf, **named}
 
 
 @dataclass(frozen=True)

@@ -26,8 +26,8 @@ from markovc_compiler.diagnostics import (
     note,
 )
 from markovc_compiler.expressions.scalar import to_float
-from markovc_compiler.expressions.tree import Expr, quantities
-from markovc_compiler.model import Measure
+from markovc_compiler.expressions.tree import Expr, Variable, quantities
+from markovc_compiler.model import Measure, StateVariable
 from markovc_compiler.statespace.values import require_values
 
 if TYPE_CHECKING:
@@ -120,6 +120,7 @@ def solve(
     estimates = last.estimates
     if nudged and not times:
         estimates = _widened(estimates, nudged, planner, names)
+    named = compiled.variable[function.name] if isinstance(function, Variable) else None
     solution = Solution(
         measures={name: estimate and estimate.value for name, estimate in estimates.items()},
         error={name: estimate and estimate.error for name, estimate in estimates.items()},
@@ -128,7 +129,9 @@ def solve(
         reason=last.reason,
         states=last.states,
         diagnostics=list(dict.fromkeys(diagnostics)),
-        distribution=_distribution(distribution, last.pmf) if distribution and last.pmf else None,
+        distribution=_distribution(distribution, last.pmf, named)
+        if distribution and last.pmf
+        else None,
         iterations=iterations,
     )
     if times:
@@ -175,8 +178,11 @@ def _widened(
     return widened
 
 
-def _distribution(of: str, pmf: Pmf) -> Distribution:
+def _distribution(of: str, pmf: Pmf, variable: StateVariable | None) -> Distribution:
     p = pmf.probabilities
     ccdf = np.cumsum(np.r_[pmf.beyond, p[:0:-1]])[::-1]
     cdf, ccdf = (np.minimum(sums, 1).tolist() for sums in (np.cumsum(p), ccdf))
-    return Distribution(of, pmf.values.tolist(), p.tolist(), cdf, ccdf)
+    labels = (
+        [str(variable.label(int(x))) for x in pmf.values] if variable and variable.labels else None
+    )
+    return Distribution(of, pmf.values.tolist(), p.tolist(), cdf, ccdf, labels)

@@ -112,6 +112,10 @@ class Planner:
         if at is not None:
             declined.append("a transient needs the chain itself")
             return
+        passages = {quantity.op for quantity in quantities(asked)} == {"time_to"}
+        if passages and all(quantities([expr]) for expr in asked):
+            declined.append("a passage time needs the chain itself")
+            return
         weight = self.verdicts(model).weight_for(asked)
         if weight is None:
             declined.append("no product-form weight is known")

@@ -111,8 +111,9 @@ def _show(solution: Solution) -> None:
         )
     if found := solution.distribution:
         terminal.say()
-        rows = zip(found.values, found.pmf, found.cdf, found.ccdf, strict=True)
-        terminal.table([found.of, "pmf", "cdf", "ccdf"], ([*map(number, row)] for row in rows))
+        values = found.labels or map(number, found.values)
+        columns = (map(number, column) for column in (found.pmf, found.cdf, found.ccdf))
+        terminal.table([found.of, "pmf", "cdf", "ccdf"], zip(values, *columns, strict=True))
     size = (
         f"{in_words(solution.states)} state{'s' * (solution.states > 1)}, "
         if solution.states

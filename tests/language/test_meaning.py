@@ -243,3 +243,14 @@ def test_no_fixed_point(equation):
 def test_a_timer_of_infinite_length_is_off():
     station = {"arrival": 3, "time": 2, "servers": "inf", "timeout": {"after": "inf", "to": "exit"}}
     assert measures({"kind": "network", "stations": {"s": station}})["s.jobs"] == pytest.approx(6)
+
+
+def test_the_time_to_overflow_of_an_overloaded_queue():
+    text = "states: {n: {range: 0..inf, birth: 2, death: 1}}\nmeasures: {t: time_to(n == 2)}"
+    assert measures(text)["t"] == pytest.approx(1 / 2 + 3 / 4)
+
+
+def test_the_distribution_of_named_values():
+    model = markovc.loads("states: [up, down]\ntransitions: {up -> down: 1, down -> up: 3}")
+    found = model.solve(distribution="state").to_dict()["distribution"]
+    assert (found["labels"], found["pmf"]) == (["up", "down"], pytest.approx([3 / 4, 1 / 4]))

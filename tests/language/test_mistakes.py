@@ -176,6 +176,11 @@ def test_a_loop_of_immediate_transitions_is_named():
         markovc.loads(NET.replace("rate", "weight")).solve()
 
 
+def test_an_immediate_transition_that_makes_tokens_for_ever_is_named():
+    with pytest.raises(markovc.SolveError, match="fire for ever: go"):
+        markovc.loads(NET.replace("in: idle, out: busy, rate", "out: busy, weight")).solve()
+
+
 @pytest.mark.parametrize(
     ("text", "code", "line"),
     [

@@ -165,3 +165,15 @@ def test_a_factor_with_cases_that_holds_a_product(value):
     found = markovc.loads(text).formula(["y.carried"]).measures["y.carried"]
     # At C = 3 and g = 1 the weights are 1, 1, 1/2, 1/12 with no y, and 1, 1 with one.
     assert value(found, C=3, g=1) == Rational(24, 55)
+
+
+def test_abandonment_as_a_transition_of_its_own(value):
+    text = """
+        parameters: {K: 9, c: 2, theta: 0.1}
+        states: {n: {range: 0..K, birth: 1, death: "min(n, c)"}}
+        transitions: {abandon: {when: n > c, do: n -= 1, rate: (n - c)*theta}}
+        measures: {lost: throughput(abandon)}
+    """
+    found = markovc.loads(text).formula().measures["lost"]
+    # With one server and θ = 2 the weights are 1, 1, 1/3 and 1/15.
+    assert value(found, K=3, c=1, theta=2) == Rational(7, 18)

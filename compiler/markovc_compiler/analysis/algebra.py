@@ -20,6 +20,7 @@ from markovc_compiler.analysis.terms import (
     common_factor,
     content,
     monomial_term,
+    polynomial_expr,
     product,
     without,
 )
@@ -29,6 +30,7 @@ from markovc_compiler.expressions.text import show
 from markovc_compiler.expressions.tree import (
     INFINITY,
     ONE,
+    ZERO,
     Call,
     Expr,
     Number,
@@ -60,6 +62,22 @@ class Algebra(Conditions):
     def replaced(self, term: Term, replacements: Mapping[Expr, Expr]) -> Term:
         moved, fixed = term.split(lambda atom: any(leaf in replacements for leaf in leaves(atom)))
         return fixed * self.normal(substitute(moved.expr(), replacements))
+
+    def with_ramps(self, term: Term) -> Term:
+        """(n − c)·[n > c] as max(0, n − c), whose sign stays plain when it is added to others."""
+        for test in list(term.powers):
+            if not (slack := self.slack(test)):
+                continue
+            gap = polynomial_expr(slack)
+            needed: set[str] = set()
+            whole = self._whole(gap, needed) and needed <= self.assumed_whole
+            for ramp in [gap, *[build.add(gap, ONE)] * whole]:
+                factor = self.normal(ramp)
+                if all(term.powers.get(atom) == power for atom, power in factor.powers.items()):
+                    rest = without(term, Term.of(test)) / factor
+                    term = rest * self.normal(build.call("max", ZERO, ramp))
+                    break
+        return term
 
     def equal(self, x: Term, y: Term) -> bool:
         return x == y or not self.add([x, -y])

@@ -37,7 +37,7 @@ def _has_timer(model: Model, group: Group) -> bool:
 
 
 def insensitivity(model: Model, balance: Verdict, waits: Callable[[Group], bool | None]) -> Verdict:
-    """`balance` is the verdict on station balance; `waits` tells if a queue forms in the long run."""
+    """`balance` is the verdict on station balance; `waits` tells where a queue recurs."""
     if not model.groups:
         return on_values(None, "the spec gives rates alone, and does not say how jobs are served")
     if timed := [group.name for group in model.groups if _has_timer(model, group)]:

@@ -54,7 +54,8 @@ class Migration:
             source = Variable(move[0])
             shift: dict[Expr, Expr] = {source: build.add(source, ONE)} if move[0] else {}
             exprs = (self.rewritten(build.where(e.condition, e.intensity)) for e in events)
-            rate = self.algebra.add(self.algebra.normal(substitute(x, shift)) for x in exprs)
+            terms = [self.algebra.normal(substitute(x, shift)) for x in exprs]
+            rate = self.algebra.add(map(self.algebra.with_ramps, terms) if terms[1:] else terms)
             for name in move:
                 if self.highs.get(name) == ONE:  # The base state has no other job there.
                     rate = self._without_others(rate, name)

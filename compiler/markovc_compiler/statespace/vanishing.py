@@ -58,6 +58,8 @@ def _refuse_traps(graph: Graph) -> None:
 
     size = len(graph)
     ways_out = np.flatnonzero(~graph.vanishing | (sum(graph.cut.values(), np.zeros(size)) > 0))
+    if graph.vanishing.all():  # A cap is no way out of a loop that never lets time pass.
+        ways_out = ways_out[:0]
     ends = np.r_[graph.targets, np.full(len(ways_out), size)], np.r_[graph.sources, ways_out]
     backwards = sparse.csr_array((np.ones(len(ends[0])), ends), shape=(size + 1, size + 1))
     trapped = np.ones(size + 1, dtype=bool)

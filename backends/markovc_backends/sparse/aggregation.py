@@ -94,9 +94,12 @@ def match(into: Edges, x: Floats, strength: float) -> tuple[Unsigned, int]:
 
 @array_kernel()
 def lumped_pattern(into: Edges, lumping: Lumping, parts: int) -> tuple[Unsigned, Unsigned]:
-    """The `start` and `other` of the edges between aggregates. Fills in the lumping's slots."""
-    (edges, sources, _), (part, slot) = into, lumping
-    begin, members = np.zeros(parts + 2, np.uint32), np.empty(len(part), np.uint32)
+    """The `start` and `other` of the edges between aggregates.
+
+    The lumping's slots come in as the aggregates that the edges leave, and are filled in.
+    """
+    edges, (part, slot) = into.start, lumping
+    begin, members = np.zeros(parts + 2, np.uint32), np.zeros(len(part) + 16, np.uint32)
     for j in range(len(part)):
         begin[part[j] + 2] += 1
     for a in range(parts):
@@ -104,8 +107,6 @@ def lumped_pattern(into: Edges, lumping: Lumping, parts: int) -> tuple[Unsigned,
     for j in range(len(part)):
         members[begin[part[j] + 1]] = j
         begin[part[j] + 1] += 1
-    for e in range(len(slot)):
-        slot[e] = part[sources[e]]
 
     start, other = np.zeros(parts + 1, np.uint32), np.empty(len(slot) + parts + 1, np.uint32)
     latest = np.full(parts, -1, np.int32)
@@ -116,6 +117,9 @@ def lumped_pattern(into: Edges, lumping: Lumping, parts: int) -> tuple[Unsigned,
         count += 1
         for k in range(begin[a], begin[a + 1]):
             j = members[k]
+            prefetch(edges, members[k + 16])
+            prefetch(slot, edges[members[k + 8]])
+            prefetch(slot, edges[members[k + 8]] + 15)
             for e in range(edges[j], edges[j + 1]):
                 # Written without a branch, which the processor could not predict.
                 other[np.uint64(count)] = b = slot[e]
@@ -127,10 +131,10 @@ def lumped_pattern(into: Edges, lumping: Lumping, parts: int) -> tuple[Unsigned,
 
 
 @array_kernel()
-def follow(first: int, stop: int, path: Unsigned, onward: Unsigned) -> None:
-    """`onward[path]`, written over `path`."""
+def follow(first: int, stop: int, path: Unsigned, onward: Unsigned, out: Unsigned) -> None:
+    """`onward[path]`, written to `out`."""
     for k in range(np.uint64(first), np.uint64(stop)):
-        path[k] = onward[path[k]]
+        out[k] = onward[path[k]]
 
 
 @array_kernel()
@@ -154,8 +158,8 @@ def add_flows(first: int, stop: int, into: Edges, x: Floats, slot: Unsigned, flo
         for k in range(8):
             prefetch(flows, slot[np.uint64(e + 64 + k)])
         for k in range(8):
-            at = np.uint64(e + k)
-            flows[slot[at]] += rate[at] * x[other[at]]
+            near = np.uint64(e + k)
+            flows[slot[near]] += rate[near] * x[other[near]]
     for at in range(np.uint64(first + 8 * runs), np.uint64(stop)):
         flows[slot[at]] += rate[at] * x[other[at]]
 
@@ -186,11 +190,13 @@ def spread(first: int, stop: int, x: Floats, part: Unsigned, factor: Floats) -> 
 
 
 @array_kernel()
-def has_tilted(into: Edges, x: Floats, ratio: Floats, most: float, least: float) -> bool:
+def has_tilted(
+    first: int, stop: int, into: Edges, x: Floats, ratio: Floats, most: float, least: float
+) -> bool:
     """Whether `ratio` differs over `most`-fold between neighbours, one of them above `least`."""
     start, other, _ = into
-    for j in range(len(x)):
-        for e in range(start[j], start[j + 1]):
+    for j in range(np.uint64(first), np.uint64(stop)):
+        for e in range(start[j], start[j + np.uint64(1)]):
             i = other[e]
             apart = max(ratio[i], ratio[j]) > most * min(ratio[i], ratio[j])
             if apart and max(x[i], x[j]) > least and min(x[i], x[j]) > TRACKED:
@@ -267,7 +273,10 @@ def balance_downwards(out: Edges, into: Edges) -> Floats:
             shift = 300 if x[j] > 1 else -300
             x[j] *= 2.0 ** float(-shift)
             power[j] += shift
-    top, total = power.max(), 0.0
+    # Written out, as a kernel that calls `power.max()` imports SciPy's BLAS when it is loaded.
+    top, total = power[0], 0.0
+    for j in range(size):
+        top = max(top, power[j])
     for j in range(size):
         if power[j] < top:
             x[j] *= 2.0 ** float(power[j] - top)

@@ -56,8 +56,7 @@ class Level:
             aggregation.solve_densely(self.into, x)
             return False
         self.smooth(x, THERE if brief else BOTH)
-        due = review < 1 and self._below
-        if due and aggregation.has_tilted(self.into, x, x / self._basis, _TILT, review):
+        if review < 1 and self._below and self._is_stale(x, review):
             self._below = None
         renewed = self._below is None
         lumping, coarser = self._below = self._below or self._coarsen(x)
@@ -75,6 +74,13 @@ class Level:
         self.smooth(x, BACK if brief else BOTH)
         x *= 1 / x.sum()
         return renewed
+
+    def _is_stale(self, x: Floats, least: float) -> bool:
+        ratio = x / self._basis
+        if ratio.max() <= _TILT * ratio.min():
+            return False
+        shared = self.into, x, ratio, _TILT, least
+        return any(together(aggregation.has_tilted, ((*span, *shared) for span in self._ranges)))
 
     def smooth(self, x: Floats, ways: int = BOTH) -> None:
         """Each thread sweeps its range in its own copy, so no result depends on their timing."""
@@ -134,14 +140,15 @@ class Level:
             part, parts = aggregation.match(level.into, x, _STRENGTH)
             if parts == 1:
                 part, parts = (np.arange(len(x)) != x.argmax()).astype(np.uint32), 2
-            steps.append(Lumping(part, np.empty_like(level.into.other)))
+            steps.append(Lumping(part, slot := np.empty_like(level.into.other)))
+            in_ranges(aggregation.follow, len(slot), len(slot), level.into.other, part, slot)
             start, other = aggregation.lumped_pattern(level.into, steps[-1], parts)
             coarser = Level(Edges(start, other, np.empty(len(other))), np.empty(parts))
             if parts <= _COARSEST or _SHRINK * len(other) < len(self.into.other):
                 lumping = steps.pop()
                 for step in reversed(steps):
                     for path, onward in zip(step, lumping, strict=True):
-                        in_ranges(aggregation.follow, len(path), len(path), path, onward)
+                        in_ranges(aggregation.follow, len(path), len(path), path, onward, path)
                     lumping = step
                 return lumping, coarser
             x, level = level._lump(x, steps[-1], coarser, once=True), coarser

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -108,7 +109,13 @@ class Search:
 
     def __iter__(self) -> Iterator[tuple[int, Successors, Indices]]:
         """For each block its first state, its transitions, and the numbers of their targets."""
+        with ThreadPoolExecutor(1) as scout:
+            yield from self._blocks(scout)
+
+    def _blocks(self, scout: Executor) -> Iterator[tuple[int, Successors, Indices]]:
+        """Where the next block is known in full, the scout steps from it while this is numbered."""
         stepper, table, most = self.stepper, self.table, self._max_states
+        coming: Future[Successors] | None = None
         leaper, memory = Leaper(stepper), memory_limit()
         while self.done < len(table):
             room = (most or 2**31 - 2) - len(table)
@@ -118,7 +125,9 @@ class Search:
             if not self._keep and len(ahead := leaper.ahead(table.keys, self.done, room + 1)):
                 table.add(ahead)
             first, keys = self.done, table.keys[self.done : self.done + _BLOCK]
-            found = stepper.successors(keys)
+            found = coming.result() if coming else stepper.successors(keys)
+            later = table.keys[first + _BLOCK : first + 2 * _BLOCK]
+            coming = scout.submit(stepper.successors, later) if len(later) == _BLOCK else None
             if self._keep:
                 kept = self._keep(stepper.packing.unpack(found.steps.targets))
                 found = found._replace(steps=Steps(*(part[kept] for part in found.steps)))  # type: ignore[arg-type]

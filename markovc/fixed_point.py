@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from markovc_compiler import progress
-from markovc_compiler.diagnostics import MarkovcError
+from markovc_compiler.diagnostics import MarkovcError, SolveError
 
 Floats = NDArray[np.float64]
 Mapped = Callable[[Floats], tuple[Floats, Floats]]
@@ -43,7 +43,16 @@ class Fixed(NamedTuple):
 class _Search:
     def __init__(self, g: Mapped, first: Floats) -> None:
         self._g, self.iterations = g, 0
-        self.history = [self._evaluate(first)]
+        try:
+            self.history = [self._evaluate(first)]
+        except SolveError:
+            # A first guess may overload the system where the fixed point does not.
+            others = (
+                self.attempt(first * 2.0**k) for k in (-1, 1, -2, 2, -4, 4, -8) if first.any()
+            )
+            if not (point := next(filter(None, others), None)):
+                raise
+            self.history = [point]
 
     def _evaluate(self, x: Floats) -> Point:
         self.iterations += 1

@@ -254,3 +254,24 @@ def test_the_distribution_of_named_values():
     model = markovc.loads("states: [up, down]\ntransitions: {up -> down: 1, down -> up: 3}")
     found = model.solve(distribution="state").to_dict()["distribution"]
     assert (found["labels"], found["pmf"]) == (["up", "down"], pytest.approx([3 / 4, 1 / 4]))
+
+
+def test_a_first_guess_may_overload_the_queue():
+    text = """
+        parameters: {x: 5}
+        states: {n: {range: 0..inf, birth: x, death: 2}}
+        measures: {load: x/2}
+        fixed_point: {x: 3*prob(n == 0)}
+    """
+    assert measures(text)["load"] == pytest.approx(3 / 5)
+
+
+def test_a_passage_time_says_that_it_skips_the_states_that_take_no_time():
+    text = """
+        states: [idle, deciding, busy]
+        transitions: {idle -> deciding: 2, deciding -> busy: {weight: 1}, busy -> idle: 1}
+        measures: {t: time_to(state == busy)}
+    """
+    solution = markovc.loads(text).solve()
+    assert solution.measures["t"] == pytest.approx(1 / 2)
+    assert [d.code for d in solution.diagnostics] == ["vanishing-skipped"]

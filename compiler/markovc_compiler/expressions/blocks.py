@@ -27,6 +27,7 @@ from markovc_compiler.expressions.scalar import (
     to_float,
     value_if_known,
 )
+from markovc_compiler.expressions.sharing import slowdowns
 from markovc_compiler.expressions.tree import (
     Call,
     Dummy,
@@ -171,7 +172,9 @@ class Block:
             return self._unrolled(expr)
         if op in ("entry", "admit"):
             return self._entry(*expr.args, padded=op == "admit")
-        if op in ("balance", "slowdown", "factorial", "binomial"):
+        if op == "slowdown":
+            return self._slowdown(*expr.args)
+        if op in ("balance", "factorial", "binomial"):
             return _UNSURE
         args = [self._column(arg) for arg in expr.args]
         sure, bound = all(a.sure for a in args), max(a.bound for a in args)
@@ -208,6 +211,21 @@ class Block:
             result = np.where(np.abs(result) < _CANCELLED, np.nan, result)
         # NaN^0 and 1^NaN are 1, which would hide what is undefined.
         return _finite(result + 0 * (args[0].floats + args[1].floats) if op == "pow" else result)
+
+    def _slowdown(self, servers: Expr, calls: Expr, channels: Expr, j: Expr) -> _Column:
+        assert isinstance(calls, Call)
+        counts = [self._column(x) for x in calls.args]
+        try:
+            n, place = (evaluate(x, self.parameters) for x in (servers, j))
+            widths = evaluate_list(channels, self.parameters)
+        except Undefined:
+            return _UNSURE
+        if not all(count.whole and count.sure for count in counts):
+            return _UNSURE
+        table = np.column_stack([np.broadcast_to(count.floats, self.size) for count in counts])
+        states, which = np.unique(np.maximum(table, 0).astype(int), axis=0, return_inverse=True)
+        shares = slowdowns(n, widths, list(map(tuple, states.tolist())), int(place))
+        return _Column(np.array(shares)[which.ravel()], sure=True)
 
     def _unrolled(self, expr: Call) -> _Column:
         index, first, last, body = expr.args

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from functools import partial
 
-from markovc_compiler.diagnostics import did_you_mean
+from markovc_compiler.diagnostics import did_you_mean, note
 from markovc_compiler.expressions import build
-from markovc_compiler.expressions.tree import ONE, Expr, is_constant
+from markovc_compiler.expressions.tree import ONE, Expr, is_constant, quantities
 from markovc_compiler.language import schema
 from markovc_compiler.lowering.scope import Scope
 from markovc_compiler.model import Event, FixedPoint, Measure, Model
@@ -59,6 +59,14 @@ def lower_measures(scope: Scope, spec: schema.Spec, free: list[Measure]) -> tupl
         with scope.context.recovering():
             if name in names:
                 measures.append(Measure(name, names.meaning(name, span), span))
+    if any(event.priority for event in scope.context.events):
+        for measure in measures:
+            if any(quantity.op == "time_to" for quantity in quantities([measure.value])):
+                message = (
+                    "`time_to` sees only states that take time, not those passed through at once"
+                )
+                fix = "to time such a state, let a transition mark a place that keeps its token"
+                scope.context.warnings.append(note("vanishing-skipped", message, measure.span, fix))
     return (*measures, *(measure for measure in free if names[measure.name].built_in))
 
 

@@ -40,7 +40,7 @@ def lower_petri(scope: Scope, spec: schema.PetriSpec) -> None:
 
 
 def _arcs(
-    scope: Scope, arcs: list[tuple[Text, Text | None]], places: dict[str, str]
+    scope: Scope, arcs: list[tuple[Text, Text | None]], places: dict[str, str], infinite: bool
 ) -> dict[str, Expr]:
     """The multiplicity of each place. A place that is listed twice counts twice."""
     found: dict[str, Expr] = {}
@@ -48,7 +48,7 @@ def _arcs(
         for place, inner in scope.among(key, places, "place"):
             tokens: Expr = ONE
             if text:
-                tokens = inner.as_count(inner.expr(text), text.span, "a multiplicity", 0)
+                tokens = inner.as_count(inner.expr(text), text.span, "a multiplicity", 0, infinite)
                 if not is_constant(tokens):
                     message = "this multiplicity is negative"
                     rule = Assertion(build.at_most(ZERO, tokens), message, text.span)
@@ -61,7 +61,8 @@ def _transition(
     scope: Scope, name: str, key: Span, entry: schema.NetTransition, places: dict[str, str]
 ) -> Event:
     taken, given, inhibitors = (
-        _arcs(scope, arcs, places) for arcs in (entry.inputs, entry.out, entry.inhibit)
+        _arcs(scope, arcs, places, infinite=arcs is entry.inhibit)
+        for arcs in (entry.inputs, entry.out, entry.inhibit)
     )
     updates = tuple(
         (

@@ -22,7 +22,7 @@ from markovc_compiler.diagnostics import (
     warning,
 )
 from markovc_compiler.expressions.scalar import Undefined
-from markovc_compiler.expressions.tree import Call, Expr, parameters, quantities
+from markovc_compiler.expressions.tree import INFINITY, Call, Expr, parameters, quantities, walk
 from markovc_compiler.model import Measure, Model
 from markovc_compiler.statespace.values import chain_parameters, require_values
 
@@ -161,23 +161,48 @@ class Planner:
         outcome = Outcome(solver.method, solver.reason, solver.states, explicit, {}, pmf, notes)
         outcome.diagnostics += solver.diagnostics
         for measure in measures:
-            try:
-                found = combine(model, measure.value, known)
-                if not self._is_precise(found):
-                    found = self._refined(solver, model, measure, found, at)
-            except Undefined as problem:
-                found = Estimate(math.nan, 0.0)
-                outcome.diagnostics.append(_no_value(measure, f"is undefined: {problem}"))
-            if math.isinf(found.value):
-                never = any(q.op == "time_to" for q in quantities([measure.value]))
-                why = ": its condition may never come to hold, or not in a finite mean time" * never
-                outcome.diagnostics.append(_no_value(measure, f"is infinite{why}"))
-            elif math.isfinite(found.value) and not self._is_precise(found):
-                message = f"`{measure.name}` is known only to within {found.error:.1g}"
-                fix = "it is a difference of nearly equal numbers, or too small for floats"
-                outcome.diagnostics.append(warning("imprecise", message, measure.span, fix))
-            outcome.estimates[measure.name] = found if math.isfinite(found.value) else None
+            self._enter(outcome, solver, model, measure, known, at)
         return outcome
+
+    def _enter(
+        self,
+        outcome: Outcome,
+        solver: Solver,
+        model: Model,
+        measure: Measure,
+        known: dict[Expr, Estimate],
+        at: float | None,
+    ) -> None:
+        """Add the measure to the outcome, with a warning if it is imprecise or has no value."""
+        overflows = outcome.explicit and any(
+            _overflows(q, known[q]) for q in quantities([measure.value])
+        )
+        if overflows and len(known) > len(quantities([measure.value])) and solver.states is None:
+            # Another measure may have pushed the cut out to where this one overflows.
+            alone = Planner(self.method, self.tolerance, self.max_states).solve(
+                model, [measure], at=at
+            )
+            outcome.estimates |= alone.estimates
+            outcome.diagnostics += [d for d in alone.diagnostics if d.span == measure.span]
+            return
+        try:
+            if overflows:
+                raise Undefined("in some states it is too large for floats, and may be infinite")
+            found = combine(model, measure.value, known)
+            if not self._is_precise(found):
+                found = self._refined(solver, model, measure, found, at)
+        except Undefined as problem:
+            found = Estimate(math.nan, 0.0)
+            outcome.diagnostics.append(_no_value(measure, f"has no value: {problem}"))
+        if math.isinf(found.value):
+            never = any(q.op == "time_to" for q in quantities([measure.value]))
+            why = ": its condition may never come to hold, or not in a finite mean time" * never
+            outcome.diagnostics.append(_no_value(measure, f"is infinite{why}"))
+        elif math.isfinite(found.value) and not self._is_precise(found):
+            message = f"`{measure.name}` is known only to within {found.error:.1g}"
+            fix = "it is a difference of nearly equal numbers, or too small for floats"
+            outcome.diagnostics.append(warning("imprecise", message, measure.span, fix))
+        outcome.estimates[measure.name] = found if math.isfinite(found.value) else None
 
     def _is_precise(self, found: Estimate) -> bool:
         return found.error <= self.tolerance * abs(found.value)
@@ -200,6 +225,12 @@ class Planner:
 
 def _estimates(solver: Solver, wanted: Sequence[Call], tolerance: float) -> dict[Expr, Estimate]:
     return dict(zip(wanted, solver.estimate(wanted, tolerance), strict=True))
+
+
+def _overflows(quantity: Call, estimate: Estimate) -> bool:
+    """A mean that is not finite though its function is: floats have failed, whatever it is."""
+    finite = quantity.op in ("mean", "var") and INFINITY not in walk(quantity)
+    return finite and not math.isfinite(estimate.value)
 
 
 def _no_value(measure: Measure, why: str) -> Diagnostic:

@@ -279,3 +279,15 @@ def test_a_queue_that_jobs_pass_only_once_does_not_make_a_network_sensitive():
     """
     assert summary(markovc.loads(text).check()) == (True, True, True)
     assert markovc.loads(text.replace("lcfs", "fcfs")).check().insensitive.holds is False
+
+
+def test_an_open_network_with_reversible_sharing():
+    text = """
+        kind: network
+        classes: {a: {channels: 1}, b: {channels: 3}}
+        stations:
+          x: {discipline: reversible, servers: 4, service: 1, arrival: {a: 1, b: 0.5}}
+          y: {discipline: ps, servers: 4, service: 1}
+        routing: {x: y, y: exit}
+    """
+    assert summary(markovc.loads(text).check()) == (False, True, True)

@@ -275,3 +275,15 @@ def test_a_passage_time_says_that_it_skips_the_states_that_take_no_time():
     solution = markovc.loads(text).solve()
     assert solution.measures["t"] == pytest.approx(1 / 2)
     assert [d.code for d in solution.diagnostics] == ["vanishing-skipped"]
+
+
+def test_a_measure_that_overflows_is_not_called_infinite_and_spoils_no_other():
+    text = """
+        states: {n: {range: 0..inf, death: 1}}
+        transitions: {batch: {do: n += 2, rate: 0.3}}
+        measures: {finite: mean(1.2^n), divergent: mean(2^n)}
+    """
+    solution = markovc.loads(text).solve()
+    # The generating function of this batch queue is 0.4/(1 − 0.3·z·(1 + z)).
+    assert solution.measures == {"finite": pytest.approx(25 / 13), "divergent": None}
+    assert any("too large for floats" in d.message for d in solution.diagnostics)

@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 
 from markovc_compiler.expressions import build
 from markovc_compiler.expressions.blocks import Block
-from markovc_compiler.expressions.tree import is_constant
+from markovc_compiler.expressions.tree import is_call, is_constant, walk
 from markovc_compiler.model import Event, Model
 from markovc_compiler.moves import fits
+from markovc_compiler.statespace.bounds import unbounded
 from markovc_compiler.statespace.explore import Graph, explore_part
 from markovc_compiler.statespace.values import start_state, whole_jump
 
@@ -46,7 +47,9 @@ def ray(model: Model, event: Event, start: States, longest: int = _LONGEST) -> S
 def landmarks(model: Model) -> list[tuple[int, ...]]:
     """Reachable states where a policy first acts, or where an event runs out; and the start."""
     start = np.array(start_state(model))
-    longest = max(4096, _LONGEST // len(start))
+    # The balance function of sharing must be worked out for all the states below one.
+    shares = any(is_call(node, "slowdown") for e in model.events for node in walk(e.intensity))
+    longest = 64 if shares and unbounded(model) else max(4096, _LONGEST // len(start))
     events = sorted(model.events, key=lambda event: not any(f.policy for f in event.factors))
     rising = [e for e in events if max((whole_jump(model, e) or {}).values(), default=0) > 0]
     paths = [ray(model, event, start, longest) for event in rising[:_MOST_LANDMARKS]]

@@ -43,7 +43,8 @@ class Balance(Generic[_Number]):
                 table[y] = self._one
                 continue
             below = [(asked[j], _without_one(y, j)) for j in range(len(y)) if y[j] > 0]
-            if missing := [z for _, z in below if z not in table]:
+            missing: list[Calls] = [z for _, z in below if z not in table]
+            if missing:
                 pending += [y, *missing]
             else:
                 total = sum((share * table[z] for share, z in below), 0 * self._one)

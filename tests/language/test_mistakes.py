@@ -96,6 +96,7 @@ MISTAKES = [
     (QUEUE, "measures:", "transitions:\n  t: {do: C += 1, rate: 1}\nmeasures:", 8, "no variable"),
     (QUEUE, "measures:", "transitions:\n  t: {do: n += 1}\nmeasures:", 8, "needs a `rate`"),
     (QUEUE, "measures:", "transitions:\n  t: {rate: min(n, 3)}\nmeasures:", 8, '"min(n, 3)"'),
+    (QUEUE, "C: 4}", "C: 4, x: inf}\nfixed_point: {x: full}", 1, "first guess must be finite"),
     (LOSS, "0.5", "1.2", 6, "from 0 to 1, not 1.2"),
     (LOSS, ", 0]", "]", 6, "too short"),
     (LOSS, "0.5", "0,5", 6, "decimal comma"),

@@ -7,7 +7,7 @@ from functools import partial
 
 from markovc_compiler.diagnostics import did_you_mean, note
 from markovc_compiler.expressions import build
-from markovc_compiler.expressions.tree import ONE, Expr, is_constant, quantities
+from markovc_compiler.expressions.tree import ONE, Expr, Parameter, is_constant, quantities
 from markovc_compiler.language import schema
 from markovc_compiler.lowering.scope import Scope
 from markovc_compiler.model import Event, FixedPoint, Measure, Model
@@ -79,6 +79,9 @@ def lower_fixed_points(scope: Scope, spec: schema.Spec) -> tuple[FixedPoint, ...
             context.fault("unknown-name", message, span, fix)
         elif name in context.lists:
             context.fault("bad-value", f"`{name}` is a list, not a number", span)
+        elif name in context.values:
+            rule, place = "a first guess must be finite", context.declarations[name].span
+            context.require(Parameter(name), lambda x: -1e300 < x < 1e300, rule, place)
         context.used.add(name)
         found.append(FixedPoint(name, inner.expr(text, measuring=True), span))
     return tuple(found)

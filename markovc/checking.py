@@ -10,7 +10,7 @@ from markovc_compiler.analysis.insensitivity import sensitivity_warnings, shaped
 from markovc_compiler.analysis.verdicts import Verdicts
 from markovc_compiler.diagnostics import Diagnostic, note
 from markovc_compiler.statespace.bounds import unbounded
-from markovc_compiler.statespace.values import chain_parameters
+from markovc_compiler.statespace.values import has_values
 
 
 def check(verdicts: Verdicts, earlier: list[Diagnostic]) -> Check:
@@ -23,7 +23,7 @@ def check(verdicts: Verdicts, earlier: list[Diagnostic]) -> Check:
         reversible = replace(reversible, cycle=states, forward=forward, backward=backward)
         said = note("not-reversible", "the chain is not reversible")
         diagnostics.append(replace(said, details=(witness.text,)))
-    valued = chain_parameters(verdicts.model) <= verdicts.model.values.keys()
+    valued = has_values(verdicts.model)
     if verdicts.product_form.holds and valued and (endless := unbounded(verdicts.model)):
         message = f"`{endless[0]}` has no known bound: the verdicts assume that the chain is stable"
         span = verdicts.model.variable[endless[0]].span

@@ -20,7 +20,7 @@ from markovc_compiler.expressions.tree import Expr, Value
 from markovc_compiler.language.document import Document, parse_document
 from markovc_compiler.lowering import Lowered, Overrides, lower_reusably
 from markovc_compiler.model import Measure
-from markovc_compiler.statespace.values import chain_parameters
+from markovc_compiler.statespace.values import has_values
 
 if TYPE_CHECKING:
     from markovc.exports import Written
@@ -91,7 +91,7 @@ class Model:
         `max_states` bounds the chain that is built where no proof is found.
         """
         model, planner, notes = self, Planner(max_states=max_states), list[Diagnostic]()
-        if chain_parameters(self._compiled) <= self._compiled.values.keys():
+        if has_values(self._compiled):
             general = planner.verdicts(self._compiled).general
             if self._compiled.fixed_points and not (general and general.reversible):
                 model, _, _, found = solving.settle(self, planner)
@@ -232,7 +232,7 @@ class Model:
     def _warnings(self) -> list[Diagnostic]:
         """The warnings of lowering, `product-form-broken` and `sensitive`. A faulty rate raises."""
         compiled = self._compiled
-        valued = chain_parameters(compiled) <= compiled.values.keys()
+        valued = has_values(compiled)
         found = [*compiled.diagnostics, *(validate(compiled) if valued else [])]
         with suppress(SolveError):
             found += checking.structure_warnings(Planner().verdicts(compiled))

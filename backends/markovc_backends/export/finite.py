@@ -14,7 +14,7 @@ from markovc_compiler.model import Model
 from markovc_compiler.statespace.bounds import unbounded
 from markovc_compiler.statespace.build import build_chain
 from markovc_compiler.statespace.chain import Chain
-from markovc_compiler.statespace.values import start_state
+from markovc_compiler.statespace.values import start_by_name
 
 _TAIL = 1e-15
 
@@ -25,7 +25,7 @@ def finite_caps(model: Model, max_states: int | None) -> tuple[dict[str, int], l
     if not names:
         return {}, []
     solver, caps, lost = SparseSolver(model, max_states=max_states), {}, 0.0
-    start = dict(zip(model.variable, start_state(model), strict=True))
+    start = start_by_name(model)
     for name in names:
         values, p, beyond = solver.distribution(Variable(name), TOLERANCE)
         above = np.r_[np.cumsum(p[:0:-1])[::-1], 0] + beyond

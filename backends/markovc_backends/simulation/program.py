@@ -24,7 +24,7 @@ from markovc_compiler.expressions.tree import INFINITY, ONE, ZERO, Expr, Variabl
 from markovc_compiler.limits import MAX_WHOLE
 from markovc_compiler.model import Event, Group, Model
 from markovc_compiler.moves import fits
-from markovc_compiler.statespace.values import constant, start_state, whole_jump
+from markovc_compiler.statespace.values import constant, start_by_name, start_state, whole_jump
 
 MOST_JOBS = 2**23
 
@@ -197,7 +197,7 @@ def _lanes_of(
 
 def _first_jobs(model: Model, lanes: list[_Lane]) -> Integers:
     """The first class stands at the head, as it does in the exact chain."""
-    start = dict(zip(model.variable, start_state(model), strict=True))
+    start = start_by_name(model)
     served = [i for i, lane in enumerate(lanes) if not lane.is_timer]
     served.sort(key=lambda i: -i if lanes[i].preempts else i)
     counts = [start[lanes[i].variable] for i in served]

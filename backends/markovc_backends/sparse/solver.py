@@ -19,7 +19,7 @@ from markovc_compiler.statespace.order import with_queue_orders
 from markovc_compiler.statespace.values import (
     chain_parameters,
     require_values,
-    start_state,
+    start_by_name,
 )
 
 _MAX_TRUNCATED = 3_000_000
@@ -50,7 +50,7 @@ class SparseSolver:
         self._model = model = with_queue_orders(model)
         require_values(model, chain_parameters(model))
         self._method, self._max_states, self._at = method, max_states, at
-        self._start = dict(zip(model.variable, start_state(model), strict=True))
+        self._start = start_by_name(model)
         free = unbounded(model)
         room = 32 if len(free) <= 2 else max(2, int(5000 ** (1 / len(free))))
         self._caps = {name: self._start[name] + room for name in free}

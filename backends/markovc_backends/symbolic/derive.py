@@ -29,7 +29,7 @@ from markovc_compiler.model import Measure, Model
 from markovc_compiler.statespace.bounds import unbounded
 from markovc_compiler.statespace.explore import explore_part
 from markovc_compiler.statespace.order import with_queue_orders
-from markovc_compiler.statespace.values import chain_parameters, require_values
+from markovc_compiler.statespace.values import has_values, require_values
 
 _MOST_STATES, _SECONDS = 5000, 25
 
@@ -133,7 +133,7 @@ class Derivation:
             free = [name for name in model.parameters if name in used - symbols.pinned]
             try:
                 # The compiler's own search names a negative rate or a broken assertion.
-                valued = chain_parameters(model) <= model.values.keys()
+                valued = has_values(model)
                 if valued and not explore_part(model, _MOST_STATES).complete:
                     raise TooLarge
                 chain = ExactChain(model, symbols.translator(), free, _MOST_STATES, deadline)

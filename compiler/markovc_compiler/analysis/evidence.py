@@ -20,7 +20,7 @@ from markovc_compiler.model import Constraint, Model
 from markovc_compiler.statespace.bounds import unbounded
 from markovc_compiler.statespace.explore import explore_part
 from markovc_compiler.statespace.order import order_matters, with_queue_orders
-from markovc_compiler.statespace.values import start_state
+from markovc_compiler.statespace.values import start_by_name
 
 _SMALL = 20_000
 _TRUNCATED = 200_000
@@ -71,7 +71,7 @@ class Evidence:
             for graph, trusted in neighbourhoods(model):
                 yield Explicit(graph, whole=False), trusted & (model is self.model)
         elif self.model and (endless := unbounded(self.model)):
-            start = dict(zip(self.model.variable, start_state(self.model), strict=True))
+            start = start_by_name(self.model)
             for room in (4, 32, 256):
                 graph = explore_part(self.model, _TRUNCATED, {n: start[n] + room for n in endless})
                 if not graph.complete:
@@ -90,7 +90,7 @@ class Evidence:
             for g in self.ordered
         )
         model = replace(self._given, constraints=(*self._given.constraints, *short))
-        start = dict(zip(model.variable, start_state(model), strict=True))
+        start = start_by_name(model)
         if any(start[name] for group in self.ordered for name in group.variables):
             return None
         with suppress(SolveError):

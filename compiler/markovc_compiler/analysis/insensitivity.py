@@ -15,7 +15,7 @@ from markovc_compiler.diagnostics import Diagnostic, warning
 from markovc_compiler.expressions.tree import INFINITY, ONE
 from markovc_compiler.model import Group, Model
 from markovc_compiler.statespace.order import most_jobs
-from markovc_compiler.statespace.values import chain_parameters, constant
+from markovc_compiler.statespace.values import constant, has_values
 
 
 def _is_symmetric(group: Group) -> bool:
@@ -27,7 +27,7 @@ def _is_symmetric(group: Group) -> bool:
 def _may_queue(model: Model, group: Group) -> bool:
     if _is_symmetric(group):
         return False
-    if not chain_parameters(model) <= model.values.keys():
+    if not has_values(model):
         return True
     return most_jobs(model, group) > constant(model, group.servers)
 

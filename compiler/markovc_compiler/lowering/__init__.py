@@ -27,15 +27,11 @@ from markovc_compiler.lowering.reuse import Lowered
 from markovc_compiler.lowering.scope import Scope
 from markovc_compiler.model import Model
 
-__all__ = ["Lowered", "Overrides", "compile_text", "lower", "lower_reusably"]
+__all__ = ["Lowered", "Overrides", "compile_text", "lower_reusably"]
 
 
 def compile_text(text: str, overrides: Overrides | None = None, name: str = "<spec>") -> Model:
-    return lower(parse_document(text, name), overrides or {})
-
-
-def lower(document: Document, overrides: Overrides) -> Model:
-    return lower_reusably(document, overrides).model
+    return lower_reusably(parse_document(text, name), overrides or {}).model
 
 
 def lower_reusably(document: Document, overrides: Overrides) -> Lowered:

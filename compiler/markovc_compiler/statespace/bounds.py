@@ -13,7 +13,7 @@ from markovc_compiler.expressions.shape import linear_form
 from markovc_compiler.expressions.tree import Call, Expr, variables
 from markovc_compiler.model import Model
 from markovc_compiler.statespace.invariants import invariants
-from markovc_compiler.statespace.values import constant, start_state, whole_jump
+from markovc_compiler.statespace.values import constant, start_by_name, whole_jump
 
 _FAR = 2**40
 _known: WeakKeyDictionary[Model, dict[str, Interval]] = WeakKeyDictionary()
@@ -23,7 +23,7 @@ def bounds(model: Model) -> dict[str, Interval]:
     """A box around the reachable states. An upper end is `inf` where no bound was found."""
     if model not in _known:
         box = {v.name: (constant(model, v.low), constant(model, v.high)) for v in model.variables}
-        start = dict(zip(model.variable, start_state(model), strict=True))
+        start = start_by_name(model)
         for constraint in model.constraints:
             if not _by_linear(model, box, start, constraint.condition):
                 for name in sorted(variables(constraint.condition)):

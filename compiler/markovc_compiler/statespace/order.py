@@ -20,6 +20,7 @@ from markovc_compiler.statespace.values import (
     chain_parameters,
     constant,
     require_values,
+    start_by_name,
     start_state,
 )
 
@@ -88,7 +89,7 @@ def _with_order(model: Model, group: Group, most: int) -> Model:
     base, queue = len(group.services), Variable(f"{group.name}.order")
     digit = {name: r for r, name in enumerate(group.variables)}
     power = [build.number(base**p) for p in range(most + 2)]
-    start = dict(zip(model.variable, start_state(model), strict=True))
+    start = start_by_name(model)
     first = [digit[name] for name in group.variables for _ in range(start[name])]
 
     def joined(event: Event, rest: Expr, jobs: Expr) -> Expr:

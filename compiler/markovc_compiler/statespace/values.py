@@ -33,6 +33,10 @@ def start_state(model: Model) -> tuple[int, ...]:
     return tuple(int(constant(model, variable.start)) for variable in model.variables)
 
 
+def start_by_name(model: Model) -> dict[str, int]:
+    return dict(zip(model.variable, start_state(model), strict=True))
+
+
 def whole_jump(model: Model, event: Event) -> dict[str, int] | None:
     """The event's jump at the model's values, without its zeros, if it is constant."""
     steps = jump(event)
@@ -64,6 +68,11 @@ def chain_parameters(model: Model) -> frozenset[str]:
         exprs = {*shape_expressions(model), *(event.intensity for event in model.events)}
         _needed[model] = frozenset[str]().union(*map(parameters, exprs))
     return _needed[model]
+
+
+def has_values(model: Model) -> bool:
+    """Whether every parameter that the chain depends on has a value."""
+    return chain_parameters(model) <= model.values.keys()
 
 
 def require_values(model: Model, needed: Iterable[str]) -> None:
